@@ -1,13 +1,18 @@
 """What format 1 stored must keep opening and resuming. Never remake these fixtures.
 
 They are synthetic. simulation-1.zarr is `xrsst simulate poisson --runs 2 --elements 100`, and
-result-1.nc is `eprocess` of its first 60 observations, with `jacobian="jacobian"`.
+result-1.nc is `eprocess` of its first 60 observations, with `jacobian="jacobian"`. format_1.py
+describes the others.
 """
 
+import json
+import shutil
 from pathlib import Path
 
+import format_1
 import pytest
 import xarray as xr
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import xrsst
@@ -44,3 +49,71 @@ def test_a_format_1_result_is_attributed_and_resumed(simulation, result):
         assert_allclose(resumed[name], whole[name], atol=1e-8)
     with pytest.raises(ValueError, match="already seen"):
         xrsst.eprocess(simulation, jacobian="jacobian", resume=result)
+
+
+@pytest.mark.parametrize("name", format_1.runs())
+def test_every_kind_of_format_1_result_opens_resumes_and_plots(name):
+    data, dim, steps, options = format_1.runs()[name]
+    saved = xr.load_dataset(format_1.FOLDER / f"{name}.nc")
+    assert saved.xrsst_format == 1
+    if name == "fitted-covariance":
+        options = {"noise": xrsst.noise.Correlated.from_result(saved)}
+
+    def tested(part, **more):
+        result = xrsst.eprocess(part, **options, **more)
+        return xrsst.combine(result, "component") if name == "combined" and not more else result
+
+    xr.testing.assert_allclose(
+        xrsst.attribute(saved), xrsst.attribute(tested(data.head({dim: steps}))), 1e-6, 1e-9
+    )
+    resumed, whole = tested(data.isel({dim: slice(steps, None)}), resume=saved), tested(data)
+    for variable in ("log_e", "log_wealth", "stop", "n_obs", "basis_estimate", "basis_margin"):
+        assert_allclose(resumed[variable], whole[variable], 1e-6, 1e-8)
+    for known in (saved, resumed):
+        with pytest.raises(ValueError, match="already seen"):
+            tested(data.head({dim: 6}), resume=known)
+    panels = saved.sst.plot.summary(fig=Figure()).subfigs
+    assert_allclose(panels[0].axes[0].lines[0].get_ydata(), saved.log_e)
+    assert len(panels) == 3
+
+
+def printed(capsys, *arguments):
+    assert main(["check", *arguments, "--json"]) == 0
+    return json.loads(capsys.readouterr().out)
+
+
+def test_a_format_1_result_of_the_command_resumes_and_reports(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    shutil.unpack_archive(format_1.FOLDER / "check.zip", "check.zarr")
+    file, *model = format_1.monitored(12)
+    found = printed(capsys, file, "--resume", "check.zarr", "--report", "page.html")
+    whole = printed(capsys, file, *model)
+    assert (found["scenes"]["new"], found["n_obs"]) == (4, whole["n_obs"])
+    assert found["log_e"] == pytest.approx(whole["log_e"], rel=1e-9)
+    assert "<img" in Path("page.html").read_text(encoding="utf-8")
+
+
+def assert_holds(found, pinned, where):
+    """Everything that was printed then is printed now. Keys and remarks may be added."""
+    if isinstance(pinned, dict):
+        for key, value in pinned.items():
+            assert_holds(found[key], value, f"{where}.{key}")
+    elif where.endswith(".notes"):
+        assert set(pinned) <= set(found), where
+    elif isinstance(pinned, list):
+        assert len(found) == len(pinned), where
+        for new, old in zip(found, pinned, strict=True):
+            assert_holds(new, old, where)
+    elif isinstance(pinned, float):
+        assert found == pytest.approx(pinned, rel=1e-6, abs=1e-9), where
+    elif not where.endswith(".xrsst"):
+        here = f"{Path.cwd()}/"
+        assert (found.replace(here, "") if isinstance(found, str) else found) == pinned, where
+
+
+def test_the_json_of_the_manuals_commands_only_grows(tmp_path, monkeypatch, capsys):
+    shutil.copytree(FIXTURES.parents[1] / "data", tmp_path / "data")
+    monkeypatch.chdir(tmp_path)
+    pinned = json.loads((format_1.FOLDER / "commands.json").read_text(encoding="utf-8"))
+    for name, words in format_1.COMMANDS.items():
+        assert_holds(printed(capsys, *words.split()), pinned[name], name)
