@@ -27,10 +27,10 @@ MAY_IMPORT = {
     "diagnostics": STATISTICS,
     "plot": STATISTICS,
     "workflow": {*STATISTICS, "products"},
-    "accessor": {"diagnostics", "products", "plot"},
+    "_accessor": {"diagnostics", "products", "plot"},
     "paper": {*STATISTICS, "models", "plot", "xrsst"},
     "cli": {"workflow", "diagnostics", "models", "paper", "plot"},
-    "__init__": {*STATISTICS, "accessor", "models", "products"},
+    "__init__": {*STATISTICS, "_accessor", "models", "products"},
     "__main__": {"cli"},
 }
 

@@ -4,8 +4,13 @@ Importing xrsst adds the ``.sst`` accessor to Datasets and DataArrays. The metho
 I. Kazlauskaite, "Sequential Structure-Sensitive Residual Diagnostics for PDE Inverse Problems".
 """
 
-from xrsst import accessor as _accessor  # noqa: F401
-from xrsst import banks, models, noise
+from xrsst import (
+    _accessor,  # noqa: F401
+    banks,
+    models,
+    noise,
+)
+from xrsst._errors import InputError, MissingPackageError, ReliabilityWarning
 from xrsst._version import __version__
 from xrsst.diagnostics.attribute import attribute
 from xrsst.diagnostics.check_noise import check_noise
@@ -15,11 +20,18 @@ from xrsst.diagnostics.correct import correct
 from xrsst.diagnostics.eprocess import eprocess
 from xrsst.diagnostics.sample import sample
 from xrsst.products import independent_pairs, open_velocity, residuals
+from xrsst.reporting.findings import Findings
+from xrsst.workflow.check import check
 
 __all__ = [
+    "Findings",
+    "InputError",
+    "MissingPackageError",
+    "ReliabilityWarning",
     "__version__",
     "attribute",
     "banks",
+    "check",
     "check_noise",
     "combine",
     "compare",

@@ -27,11 +27,7 @@ class Residuals(NamedTuple):
 
 def read(data: Data, var: str | None, sigma: Sigma) -> Residuals:
     """The residual, with every dimension that σ has, and σ on the residual's grid."""
-    if not isinstance(data, Data):
-        raise InputError(
-            f"Expected an xarray Dataset or DataArray of residuals, not {type(data).__name__}. "
-            'Wrap them, as in xr.DataArray(values, dims="obs", coords={"x": ("obs", x)}).'
-        )
+    _check_labelled(data)
     check_stamp(data)
     if isinstance(data, xr.Dataset):
         residual = variable(data, var or "residual", "var= (--var)")
@@ -57,12 +53,28 @@ def read(data: Data, var: str | None, sigma: Sigma) -> Residuals:
     return Residuals(residual, xr.Variable((), float(sigma)))
 
 
-def check_units(units: object, residual_units: object, what: str) -> None:
+def _check_labelled(data: object) -> None:
+    if not isinstance(data, Data):
+        raise InputError(
+            f"Expected an xarray Dataset or DataArray of residuals, not {type(data).__name__}. "
+            'Wrap them, as in xr.DataArray(values, dims="obs", coords={"x": ("obs", x)}).'
+        )
+
+
+def checked_alpha(alpha: float) -> float:
+    if not (isinstance(alpha, int | float | np.floating) and 0 < alpha < 1):
+        raise InputError(f"alpha must lie strictly between 0 and 1, as in 0.05, not {alpha!r}.")
+    return float(alpha)
+
+
+def check_units(
+    units: object, residual_units: object, what: str, other: str = "the residual"
+) -> None:
     """Refuse units that are known to differ from the residual's."""
     factor = conversion(units, residual_units)
     if factor is not None and not math.isclose(factor, 1):
         raise InputError(
-            f"{what} is in {units}, but the residual in {residual_units}. Convert one, and mend "
+            f"{what} is in {units}, but {other} in {residual_units}. Convert one, and mend "
             "its 'units' attribute."
         )
 
@@ -85,6 +97,7 @@ def numeric(array: xr.DataArray, what: str) -> xr.DataArray:
 
 def spatial_names(data: Data) -> tuple[str, ...]:
     """``x``, and ``y`` too where the data have it."""
+    _check_labelled(data)
     names = data.variables if isinstance(data, xr.Dataset) else data.coords
     return ("x", "y") if "y" in names and data["y"].ndim else ("x",)
 
@@ -96,35 +109,6 @@ def places(data: Data, residual: Data) -> list[xr.DataArray]:
     return [
         p for p in found if p.ndim and set(p.dims) <= set(residual.dims) and p.dtype.kind in "fiu"
     ]
-
-
-def time_dims(residual: Data) -> list[Hashable]:
-    """Dimensions called time, or labelled with dates. Observations with dates stay ``obs``."""
-    return [
-        dim
-        for dim in residual.dims
-        if dim == "time"
-        or (
-            dim != "obs"
-            and isinstance(residual.indexes.get(dim), pd.DatetimeIndex | xr.CFTimeIndex)
-        )
-    ]
-
-
-def space_dims(data: Data, located: Sequence[xr.DataArray]) -> list[Hashable]:
-    """``obs`` if there is one; otherwise ``x``, ``y`` and the dimensions of ``located``."""
-    if "obs" in data.dims:
-        return ["obs"]
-    spatial = {"x", "y", *(dim for array in located for dim in array.dims)} - set(time_dims(data))
-    return [dim for dim in data.dims if dim in spatial]
-
-
-def scenes_of_points(residual: xr.DataArray) -> xr.Variable | None:
-    """For dated points, a number for each one's scene."""
-    time = residual.coords.get("time")
-    if time is None or time.dims != ("obs",):
-        return None
-    return xr.Variable("obs", np.unique(loaded(time).values, return_inverse=True)[1])
 
 
 def loaded(labels: xr.DataArray) -> xr.Variable:

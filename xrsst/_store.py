@@ -1,6 +1,7 @@
 """Writing and opening what xrsst stores, so that half a file never passes for a whole one."""
 
 import ctypes
+import json
 import os
 import shutil
 import sys
@@ -14,11 +15,15 @@ from typing import Any
 import xarray as xr
 
 from xrsst._errors import InputError
+from xrsst._netcdf3 import promised_length
 from xrsst._version import __version__
 
-FORMAT_VERSIONS = {"result": 1, "simulation": 1}
+FORMAT_VERSIONS = {"result": 2, "simulation": 1}
 DECODED: dict[str, Any] = {"chunks": {}, "decode_coords": "all", "decode_timedelta": False}
 _INCOMPLETE = "xrsst_incomplete"
+#: Of a result's arrays: their shapes, their chunks and how many of those were written. Zarr leaves
+#: out a chunk of zeros or gaps, so nothing else tells it from one that was lost.
+_CHUNKS = "xrsst_chunks"
 _NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf")
 _ZARR_MARKERS = ("zarr.json", ".zgroup")
 
@@ -59,12 +64,26 @@ def open_store(path: str | os.PathLike[str], **options: Any) -> xr.Dataset:
                 data = xr.open_dataset(path, engine="zarr", **options)
             else:
                 data = _open_netcdf(path, options)
-    except (OSError, ValueError, KeyError) as error:
+    except (OSError, ValueError, LookupError, RuntimeError) as error:
         raise InputError(
             f"{path} cannot be read as NetCDF or Zarr ({error}). Check that it is whole."
         ) from error
     check_stamp(data, str(path))
+    written = json.loads(data.attrs.pop(_CHUNKS, "{}"))
+    for name, (*layout, count) in _chunks(path).items() if written and path.is_dir() else ():
+        if name in written and written[name][:-1] == layout and count < written[name][-1]:
+            raise InputError(
+                f"{path} is incomplete: chunks of {name} are missing. Use an earlier copy, or "
+                "compute it again."
+            )
     return data
+
+
+def _chunks(path: Path) -> dict[str, list[Any]]:
+    import zarr
+
+    arrays = zarr.open_group(path, mode="r").arrays()
+    return {name: [list(a.shape), list(a.chunks), a.nchunks_initialized] for name, a in arrays}
 
 
 def _open_netcdf(path: Path, options: dict[str, Any]) -> xr.Dataset:
@@ -78,6 +97,8 @@ def _open_netcdf(path: Path, options: dict[str, Any]) -> xr.Dataset:
     from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
     status = path.stat()
+    if status.st_size < (promised := promised_length(path)):
+        raise OSError(f"it is cut short, at {status.st_size:,} of {promised:,} bytes")
     version = status.st_ino, status.st_size, status.st_mtime_ns
     opener: Any = netCDF4.Dataset
     # Absolute, as a cluster's workers may run in another folder.
@@ -122,18 +143,21 @@ def write(data: xr.Dataset, path: str | os.PathLike[str], *, overwrite: bool = F
     """Compute and write a Dataset: as NetCDF if the name ends in .nc, otherwise as Zarr."""
     with replacing(path, overwrite=overwrite) as draft:
         if Path(path).suffix.lower() in _NETCDF_SUFFIXES:
-            _write_netcdf(data, draft)
+            _write_netcdf(data.compute(), draft, path)
         else:
             _write_zarr(data, draft)
 
 
-def _write_netcdf(data: xr.Dataset, path: Path) -> None:
+def _write_netcdf(data: xr.Dataset, draft: Path, path: object) -> None:
+    """The data must be computed: parallel writes to one NetCDF file can hang on its lock."""
     import netCDF4
 
-    # Computed first: parallel writes to one NetCDF file can hang on its lock.
-    data.compute().assign_attrs({_INCOMPLETE: 1}).to_netcdf(path, engine="netcdf4")
-    with netCDF4.Dataset(path, "a") as file:
-        file.delncattr(_INCOMPLETE)
+    try:
+        data.assign_attrs({_INCOMPLETE: 1}).to_netcdf(draft, engine="netcdf4")
+        with netCDF4.Dataset(draft, "a") as file:
+            file.delncattr(_INCOMPLETE)
+    except RuntimeError as error:
+        raise OSError(f"{path} cannot be written ({error}). Is the disk full?") from error
 
 
 def _write_zarr(data: xr.Dataset, path: Path) -> None:
@@ -142,7 +166,10 @@ def _write_zarr(data: xr.Dataset, path: Path) -> None:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
         data.assign_attrs({_INCOMPLETE: 1}).to_zarr(path, consolidated=False)
-        del zarr.open_group(path, mode="r+").attrs[_INCOMPLETE]
+        attrs = zarr.open_group(path, mode="r+").attrs
+        if data.attrs.get("xrsst_kind") == "result":
+            attrs[_CHUNKS] = json.dumps(_chunks(path))
+        del attrs[_INCOMPLETE]
         zarr.consolidate_metadata(path)
 
 

@@ -6,7 +6,7 @@ from reference import cube, record
 from scipy.special import logsumexp
 
 from xrsst import banks, correct, eprocess
-from xrsst.diagnostics.result import saved_bank
+from xrsst.diagnostics.stored import saved_bank
 
 PAPER = banks.fourier_polynomial()
 

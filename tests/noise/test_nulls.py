@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
-from reference import cube, log_e_of_sums, pattern_values, record
+from reference import bound, cube, log_e_of_sums, pattern_values, record
 from scipy.signal import fftconvolve
 from scipy.spatial.distance import cdist
 
@@ -69,14 +69,15 @@ def test_correlated_matches_the_dense_formula(form, fitted):
 
 def stated_variances(data, model):
     """W, as the engine computes it."""
-    from xrsst.diagnostics.problem import resolve
+    from xrsst.diagnostics.placement import place
     from xrsst.engine import scenes, variance
+    from xrsst.engine.sums import Sums
 
-    problem = resolve(data, SMALL, None, None, pool_records=True)
-    plan = problem.bank.plan(coupled=tuple(range(10)))
-    sums = scenes.sums(problem.observations, plan)
-    found = np.asarray(variance.variances(problem.observations, plan, model, sums))[0]
-    return found[plan.gram_rows(plan.coupled, plan.coupled)]
+    observations = place(data, SMALL, None, None).as_scenes().observations()
+    spec = bound(SMALL, ("x", "y")).spec(coupled=tuple(range(10)))
+    sums = scenes.sums(observations, spec).vectors
+    found = np.asarray(variance.variances(observations, spec, model, sums))[0]
+    return Sums(found, spec).gram(spec.coupled)
 
 
 @pytest.mark.parametrize("length", [0.002, 0.02, 1.0])

@@ -10,7 +10,7 @@ import xrsst
 from xrsst import banks, noise
 from xrsst._errors import InputError
 from xrsst._store import open_store, write
-from xrsst.diagnostics.result import with_trajectory
+from xrsst.diagnostics.verdict import with_trajectory
 
 SMALL = banks.smooth(frequencies=3)
 

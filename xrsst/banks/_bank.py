@@ -159,6 +159,10 @@ def bind(bank: Bank, automatic: tuple[str, ...] = ("x",)) -> BoundBank:
     return bank._bound[automatic]
 
 
+def with_domain(bank: Bank, domain: Domain) -> Bank:
+    return replace(bank, _domain=domain)
+
+
 def _bind(bank: Bank, automatic: tuple[str, ...]) -> BoundBank:
     priors: dict[Expert, float] = {}
     coords: dict[str, None] = {}

@@ -1,6 +1,7 @@
 """A bank whose coordinates are settled, so that its patterns and experts can be listed."""
 
 import hashlib
+import uuid
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -13,7 +14,7 @@ from xrsst._errors import InputError
 from xrsst.banks._experts import Expert, Pattern
 from xrsst.banks._options import check_size
 from xrsst.engine.factors import ONE
-from xrsst.engine.plan import FIXED, JOINT, NORMAL, Bet, Function, Plan
+from xrsst.engine.spec import FIXED, JOINT, NORMAL, Bet, Function, SumSpec
 
 Domain = dict[str, tuple[float, float]]
 
@@ -28,7 +29,7 @@ class BoundBank:
     scale: float | None
     #: JSON that says how the bank was made.
     recipe: str
-    _plans: dict[Any, Plan] = field(default_factory=dict, init=False)
+    _specs: dict[Any, SumSpec] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
         check_size(len(self.patterns), len(self.experts))
@@ -58,6 +59,18 @@ class BoundBank:
         return hashlib.sha256(described.encode()).hexdigest()[:16]
 
     @cached_property
+    def detail(self) -> str:
+        """Tells apart banks of functions that agree wherever ``digest`` looked. Else empty."""
+        details = "".join(pattern.detail for pattern in self.patterns)
+        return details and hashlib.sha256(details.encode()).hexdigest()[:16]
+
+    @cached_property
+    def _token(self) -> str:
+        """For Dask. No probing proves two functions equal, so they never share their tasks."""
+        has_functions = any(pattern.function is not None for pattern in self.patterns)
+        return self.digest + (uuid.uuid4().hex if has_functions else "")
+
+    @cached_property
     def _bets(self) -> tuple[Bet, ...]:
         return tuple(
             Bet(
@@ -69,13 +82,13 @@ class BoundBank:
             for expert in self.experts
         )
 
-    def plan(self, *, bets: bool = True, **options: Any) -> Plan:
-        """The engine's view of this bank; ``options`` are fields of the plan."""
+    def spec(self, *, bets: bool = True, **options: Any) -> SumSpec:
+        """The engine's view of this bank; ``options`` are fields of the spec."""
         options = {"scale": self.scale, **options}
         key = (bets, *sorted(options.items()))
-        if key not in self._plans:
-            self._plans[key] = Plan(
-                self.digest,
+        if key not in self._specs:
+            self._specs[key] = SumSpec(
+                self._token,
                 tuple(
                     tuple(
                         dict(zip(p.coords, p.factors, strict=True)).get(c, ONE) for c in self.coords
@@ -92,7 +105,7 @@ class BoundBank:
                 self._bets if bets else (),
                 **options,
             )
-        return self._plans[key]
+        return self._specs[key]
 
     def labels(self, domain: Domain | None) -> dict[Pattern, str]:
         return {pattern: pattern.label_in(domain) for pattern in self.patterns}

@@ -16,7 +16,9 @@ from xrsst.banks._fourier import PAPER_AMPLITUDES, fixed_experts
 from xrsst.banks._options import check_size, checked_amplitudes, checked_coords
 
 #: Where a function is probed, to recognise it on resume: irrational steps through [0, 1].
-_PROBES = np.outer([5**0.5 - 2, 2**0.5 - 1], np.arange(1, 258)) % 1
+_PROBES = np.outer([5**0.5 - 2, 2**0.5 - 1], np.arange(1, 2**16)) % 1
+#: The first of them make the fingerprint, which stored results hold.
+_FIRST_PROBES = 257
 
 
 def from_patterns(
@@ -97,7 +99,8 @@ def _from_function(label: str, function: Callable[..., Any], coords: tuple[str, 
             f"The pattern {label!r} must take NumPy arrays of {', '.join(coords)} and return an "
             f"array of their shape, but: {error}"
         ) from error
-    return Pattern(label, coords, function=call, fingerprint=_fingerprint(probed))
+    first, detail = _fingerprint(probed[:_FIRST_PROBES]), _fingerprint(probed)
+    return Pattern(label, coords, function=call, fingerprint=first, detail=detail)
 
 
 def _call(

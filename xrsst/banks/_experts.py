@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import xarray as xr
 
 from xrsst.engine.factors import ONE, Factor
-from xrsst.engine.plan import Function
+from xrsst.engine.spec import Function
 
 _SUPERSCRIPTS = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
 
@@ -23,6 +23,8 @@ class Pattern:
     table: xr.DataArray | None = field(default=None, compare=False)
     #: Tells apart functions and tables that share a label.
     fingerprint: str = ""
+    #: The same from a far closer look at a function, which format 1 did not take.
+    detail: str = ""
 
     @classmethod
     def product(cls, coords: tuple[str, ...], factors: tuple[Factor, ...]) -> "Pattern":

@@ -2,20 +2,22 @@
 
 import argparse
 import json
-import re
 import shlex
-import textwrap
+import sys
+from contextlib import nullcontext
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 from xrsst._errors import InputError, require
+from xrsst._lock import locked
 from xrsst._store import check_target, write
 from xrsst.cli._cluster import add_scheduler, running_on
-from xrsst.diagnostics import wording
-from xrsst.diagnostics.findings import Findings
-from xrsst.workflow.check import BANKS, NULLS, Request, check
-
-_WIDTH = 96
+from xrsst.noise._null import NULLS
+from xrsst.reporting.findings import Findings
+from xrsst.workflow import run as workflow
+from xrsst.workflow.choices import BANKS
+from xrsst.workflow.settings import Settings
 
 #: The options that say how to read the files: each one's placeholder and help.
 _READING = {
@@ -40,7 +42,7 @@ def register(commands: Any) -> None:
         "check",
         help="test whether residuals hold a spatial pattern",
         description="Test a file of residuals, or observations against a model.",
-        epilog="Exit status: 0 if it ran, 2 for bad input, 1 if --fail-on-reject applies.",
+        epilog="Exit status: 0 if it ran, 2 if anything stopped it, 1 if --fail-on-reject applies.",
     )
     parser.set_defaults(run=run)
     parser.add_argument(
@@ -96,29 +98,21 @@ def run(options: argparse.Namespace) -> int:
     target = options.output or options.resume
     in_place = bool(options.resume) and _same(target, options.resume)
     _check_outputs(options, in_place)
-    request = Request(
-        options.observed,
-        {name: getattr(options, name) for name in _READING},
-        options.bank,
-        options.noise,
-        options.stable,
-        options.alpha,
-        options.jacobian,
-        options.keep_all,
-        options.resume,
-        options.scheduler is not None,
-        shlex.join(["xrsst", *options.arguments]),
-    )
-    with running_on(options.scheduler):
-        findings = check(request)
-        if target and not (in_place and findings.data is None):
+    given = {f.name: getattr(options, f.name) for f in fields(Settings) if f.name != "command"}
+    settings = Settings(**given, command=shlex.join(["xrsst", *options.arguments]))
+    with locked(target, _say_waiting) if target else nullcontext(), running_on(options.scheduler):
+        checked = workflow.run(settings)
+        findings = Findings(checked)
+        if target and not (in_place and checked.scenes["new"] == 0):
             write(findings.result, target, overwrite=options.overwrite or in_place)
         if options.report:
-            from xrsst.plot._report import write_report
+            findings.to_html(options.report, overwrite=options.overwrite)
+    print(json.dumps(findings.to_dict(), allow_nan=False) if options.json else findings)
+    return int(options.fail_on_reject and (checked.crossed or findings.verdict == "rejected"))
 
-            write_report(findings, options.report, overwrite=options.overwrite)
-    print(json.dumps(findings.summary(), allow_nan=False) if options.json else _text(findings))
-    return int(options.fail_on_reject and findings.rejected)
+
+def _say_waiting() -> None:
+    print("xrsst: waiting for another job on the same result", file=sys.stderr, flush=True)
 
 
 def _same(first: str, second: str) -> bool:
@@ -138,27 +132,3 @@ def _check_outputs(options: argparse.Namespace, in_place: bool) -> None:
         taken += [path, options.resume]
     if options.report:
         require("matplotlib", "plot")
-
-
-def _text(findings: Findings) -> str:
-    lines = [_wrapped(wording.verdict(findings))]
-    lines += [_wrapped(f"Caveat: {caveat}") for caveat in findings.caveats]
-    lines += ["", *(f"{name:<14}{text}" for name, text in wording.evidence(findings).items())]
-    for table in filter(None, (wording.patterns(findings), wording.comparators(findings))):
-        widths = [max(map(len, column)) for column in zip(table.header, *table.rows, strict=True)]
-        lines += ["", table.title]
-        for row in (table.header, *table.rows):
-            lines.append("  " + "  ".join(map(str.ljust, row, widths)).rstrip())
-        lines.append(_wrapped(table.footnote, "  "))
-    if findings.notes:
-        lines += ["", *(_wrapped(f"Note: {note}") for note in findings.notes)]
-    return "\n".join(lines)
-
-
-def _wrapped(text: str, indent: str = "") -> str:
-    """Wrapped without parting a flag from its value, so that both can be copied."""
-    glued = re.sub(r"(--[a-z-]+) ", "\\1\0", text)
-    lines = textwrap.fill(
-        glued, _WIDTH, initial_indent=indent, subsequent_indent="  ", break_on_hyphens=False
-    )
-    return lines.replace("\0", " ")

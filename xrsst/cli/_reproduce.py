@@ -10,8 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from xrsst.cli._cluster import running_on
-from xrsst.paper._published import RULES, Cell, decimals, published
-from xrsst.paper._reproduce import STUDIES, prepare, reproduce
+from xrsst.paper import RULES, STUDIES, Cell, decimals, prepare, published, reproduce
 
 _LONGEST_LIST = 36
 

@@ -3,8 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from xrsst.diagnostics.combine import combined_dims
-from xrsst.diagnostics.result import BASIS, check_result, storable
+from xrsst.diagnostics.ranking import ranks, strength
+from xrsst.diagnostics.stored import BASIS, check_result, combined_dims, storable
 from xrsst.engine.lazy import over_tests
 
 
@@ -40,7 +40,9 @@ def attribute(result: xr.Dataset) -> xr.Dataset:
     names = {n: str(n).removeprefix(prefix) for n in result.variables if str(n).startswith(prefix)}
     result = result.rename({BASIS: "pattern", **names}).transpose(..., "pattern")
     best, amplitude, margin = result["best"], result["estimate"], result["margin"]
-    rank = over_tests(ranks, best.ndim - 1, best.shape[-1:], best.data).astype(np.int64)
+    rank = over_tests(ranks, best.ndim - 1, best.shape[-1:], strength(best, amplitude).data).astype(
+        np.int64
+    )
     members = [dim for dim in combined_dims(result) if dim in result.dims]
     units = {"units": unit} if (unit := result.attrs["residual_units"]) else {}
     described = {
@@ -59,8 +61,3 @@ def attribute(result: xr.Dataset) -> xr.Dataset:
     }
     attrs = {key: result.attrs[key] for key in ("alpha", "bank", "noise", "xrsst_version")}
     return storable(xr.Dataset(variables, best.coords, attrs))
-
-
-def ranks(best: np.ndarray) -> np.ndarray:
-    """1 for the largest along the last axis; ties go to the earlier pattern."""
-    return np.argsort(np.argsort(-best, axis=-1, kind="stable"), axis=-1) + 1.0

@@ -2,20 +2,23 @@
 
 import math
 from collections.abc import Callable, Hashable
-from functools import partial
 
 import numpy as np
 import xarray as xr
 
+from xrsst._input import checked_alpha
 from xrsst._version import __version__
 from xrsst.banks import Bank
 from xrsst.banks._options import positive
-from xrsst.diagnostics.eprocess import run
-from xrsst.diagnostics.problem import Problem, checked_alpha, in_chunks, resolve
-from xrsst.diagnostics.result import final_log_e, kept_coords, storable
+from xrsst.diagnostics import doubts
+from xrsst.diagnostics.eprocess import prepare, run
+from xrsst.diagnostics.placement import BankOnData, in_chunks, place
+from xrsst.diagnostics.stored import kept_coords, storable
+from xrsst.diagnostics.verdict import final_log_e
 from xrsst.engine import lazy, points, scenes
 from xrsst.engine.lazy import Array
-from xrsst.engine.plan import COUNT, SQUARES, Plan
+from xrsst.engine.observations import Observations
+from xrsst.engine.sums import Sums
 from xrsst.engine.tails import log_chi2_tail, log_normal_tails, normal_of_log_tails
 from xrsst.noise import Gaussian
 
@@ -71,33 +74,31 @@ def compare(
         ``rejected``, ``stop``, ``statistic``, ``p_value`` and ``log_p_value`` along ``test``,
         whose coordinate ``exact_level`` marks the tests that keep α. A test that looks once
         stops at the last step. A sequential rule's p-value is nominal: the least α at which it
-        would have rejected. Morozov's is NaN.
+        would have rejected. Morozov's is NaN. ``reliable`` is as for :func:`eprocess`.
     """
     alpha, tau = checked_alpha(alpha), positive("tau", tau)
-    problem = resolve(data, bank, var, sigma, dim)
-    chunked = in_chunks(problem, problem.bank.plan().size) if problem.pooled else None
-    problem = chunked or problem
-    compared = beside_comparators(problem, run(problem, Gaussian(), alpha, None), tau)
-    return compared.compute(scheduler="threads") if chunked else compared
+    placed, noise = place(data, bank, var, sigma, dim), Gaussian()
+    result, audit = run(*prepare(placed, noise, alpha, None), noise)
+    doubts.warn(audit.concerns())
+    return beside_comparators(placed, result, tau).assign(reliable=result["reliable"].variable)
 
 
-def beside_comparators(problem: Problem, result: xr.Dataset, tau: float) -> xr.Dataset:
+def beside_comparators(placed: BankOnData, result: xr.Dataset, tau: float) -> xr.Dataset:
     """The comparison, with a result at hand as its e-process."""
-    alpha = result.attrs["alpha"]
-    log_e = (
-        result["log_e"].data if problem.sequence is not None else result["log_e"].data[..., None]
-    )
+    alpha, roles, given = result.attrs["alpha"], placed.roles, placed.observations()
+    observations = in_chunks(given, placed.bank.spec().size * bool(roles.pooled))
+    log_e = result["log_e"].data if roles.sequence is not None else result["log_e"].data[..., None]
     own = {
         "stop": result["stop"].data,
         "statistic": final_log_e(result).data,
         "log_p_value": -np.maximum(lazy.largest(log_e), 0),
     }
-    rows = [own, *_comparators(problem, alpha, tau)]
+    rows = [own, *_comparators(placed, observations, alpha, tau)]
     found = {name: lazy.whole_last(np.stack([row[name] for row in rows], -1)) for name in own}
     found = {"rejected": ~np.isnan(found["stop"]), **found, "p_value": np.exp(found["log_p_value"])}
     exact, meanings = zip(*TESTS.values(), strict=True)
     coords = {
-        **kept_coords(problem.residual, problem.tests),
+        **kept_coords(roles.residual, roles.tests),
         "test": list(TESTS),
         "exact_level": ("test", list(exact)),
         "statistic_name": ("test", list(meanings)),
@@ -105,24 +106,25 @@ def beside_comparators(problem: Problem, result: xr.Dataset, tau: float) -> xr.D
     inexact = ", ".join(name for name, (keeps, _) in TESTS.items() if not keeps)
     comment = f"These have no exact level, so their false-alarm rate is not alpha: {inexact}."
     attrs = {"alpha": alpha, "tau": tau, "comment": comment, "xrsst_version": __version__}
-    variables = {name: ((*problem.tests, "test"), values) for name, values in found.items()}
-    return storable(xr.Dataset(variables, coords, attrs))
+    variables = {name: ((*roles.tests, "test"), values) for name, values in found.items()}
+    compared = storable(xr.Dataset(variables, coords, attrs))
+    return compared if observations is given else compared.compute(scheduler="threads")
 
 
-def _comparators(problem: Problem, alpha: float, tau: float) -> list[_Row]:
-    observations = problem.observations
-    if problem.pooled:
-        plan = problem.bank.plan()
-        steps = scenes.sums(observations, plan)
-        counts, squares, totals = steps[..., COUNT], steps[..., SQUARES], steps.sum(axis=-2)
+def _comparators(
+    placed: BankOnData, observations: Observations, alpha: float, tau: float
+) -> list[_Row]:
+    if observations.pooled:
+        steps = scenes.sums(observations, placed.bank.spec(fitted=placed.roles.fitted))
+        counts, squares, totals = steps.count, steps.squares, steps.total()
     else:
-        plan = problem.bank.plan(bets=False)
-        totals, seen = points.totals(observations, plan), observations.seen()
+        spec = placed.bank.spec(bets=False, fitted=placed.roles.fitted)
+        totals, seen = points.totals(observations, spec), observations.seen()
         z = np.where(seen, observations.residual, 0) / np.where(seen, observations.sigma, 1).astype(
             np.float64
         )
         counts, squares = seen.astype(np.float64), z * z
-    n, chi2, length = totals[..., COUNT], totals[..., SQUARES], counts.shape[-1]
+    n, chi2, length = totals.count, totals.squares, counts.shape[-1]
     log_alpha = math.log(alpha)
 
     def once(statistic: Array, log_p: Array, rejected: Array | None = None) -> _Row:
@@ -140,8 +142,8 @@ def _comparators(problem: Problem, alpha: float, tau: float) -> list[_Row]:
         return {"stop": stop, "statistic": log_alpha - least, "log_p_value": np.minimum(least, 0)}
 
     rms = np.sqrt(chi2 / np.where(n > 0, n, np.nan))
-    largest = lazy.over_tests(partial(_largest_projection, plan), totals.ndim - 1, (), totals)
-    union = _each(log_normal_tails, largest) + math.log(plan.patterns)
+    largest = _largest_projection(totals)
+    union = _each(log_normal_tails, largest) + math.log(totals.spec.patterns)
     so_far = counts.cumsum(axis=-1)
     log_p = _each(log_chi2_tail, squares.cumsum(axis=-1), so_far)
     so_far, overall = np.maximum(so_far, 1), np.maximum(n, 1)[..., None]
@@ -160,6 +162,6 @@ def _each(function: Callable[..., np.ndarray], *arrays: Array) -> Array:
     return lazy.over_tests(function, arrays[0].ndim, (), *arrays)
 
 
-def _largest_projection(plan: Plan, totals: np.ndarray) -> np.ndarray:
-    information = np.where(plan.informed(totals), totals[..., plan.information], np.inf)
-    return np.max(np.abs(totals[..., plan.score]) / np.sqrt(information), axis=-1)
+def _largest_projection(totals: Sums) -> Array:
+    information = np.where(totals.informed, totals.information, np.inf)
+    return (np.abs(totals.score) / np.sqrt(information)).max(axis=-1)

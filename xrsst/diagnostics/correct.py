@@ -1,7 +1,6 @@
 """An exploratory correction from the leading patterns."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,13 +12,16 @@ from xrsst._errors import InputError
 from xrsst._input import Data, Sigma, laid_out
 from xrsst.banks import Bank
 from xrsst.banks._options import whole
-from xrsst.diagnostics.eprocess import run
-from xrsst.diagnostics.problem import Problem, resolve
-from xrsst.diagnostics.result import BASIS, storable
+from xrsst.diagnostics.bettors import Bettors
+from xrsst.diagnostics.placement import BankOnData, in_chunks, place
+from xrsst.diagnostics.ranking import strength
+from xrsst.diagnostics.stored import kept_coords, storable
 from xrsst.engine import lazy, regression
 from xrsst.engine.lazy import Array
+from xrsst.engine.observations import Observations
 from xrsst.noise import Gaussian
 
+RIDGE = 1e-6
 _CAVEAT = (
     "Exploratory: the patterns were chosen and fitted on these data, with no guarantee. "
     "Confirm the correction on held-out data."
@@ -33,7 +35,7 @@ def correct(
     var: str | None = None,
     sigma: float | str | xr.DataArray | None = None,
     top: int = 5,
-    ridge: float = 1e-6,
+    ridge: float = RIDGE,
     at: xr.Dataset | xr.DataArray | Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
     """Fit the model's error with the leading patterns. This is exploratory.
@@ -65,64 +67,70 @@ def correct(
     top = whole("top", top, 1)
     if not (isinstance(ridge, int | float) and 0 <= ridge < np.inf):
         raise InputError(f"ridge must be zero or a positive number, as in 1e-6, not {ridge!r}.")
-    problem = resolve(data, bank, var, sigma)
-    # With every dimension of a test pooled into one step, only the totals are computed.
-    whole_record = replace(
-        problem,
-        sequence=None,
-        pooled=(problem.sequence, *problem.pooled),
-        observations=problem.observations.each(partial(_add_axis, len(problem.tests))),
+    placed = place(data, bank, var, sigma)
+    chosen = _leading(placed, min(top, len(placed.bank.patterns)))
+    fitted = _labelled(
+        placed, regression.fit(placed.observations(), placed.bank.spec(), chosen, ridge)
     )
-    result = run(problem if problem.pooled else whole_record, Gaussian(), 0.05, None)
-    best, plan = result[f"{BASIS}_best"], problem.bank.plan()
-    top = min(top, plan.patterns)
-    chosen = lazy.over_tests(partial(_leading, top), best.ndim - 1, (top,), best.data)
-    coefficients = regression.fit(problem.observations, plan, chosen, ridge)
-
+    roles = placed.roles
     target, remaining = (
-        (data, (problem.residual, problem.sigma)) if at is None else _target(at, var, sigma)
+        (data, (roles.residual, roles.sigma)) if at is None else _target(at, var, sigma)
     )
-    fitted = best.copy(data=coefficients).rename({BASIS: "pattern"})
-    chosen_tests = {
-        d: target[d] for d in problem.tests if d in target.coords and not target[d].ndim
-    }
+    chosen_tests = {d: target[d] for d in roles.tests if d in target.coords and not target[d].ndim}
     fitted = fitted.sel(chosen_tests)
     ordered = _input.matched(fitted, target, "the fitted data")
-    variables = {"coefficient": ordered, "discrepancy": _evaluate(problem, target, ordered)}
+    variables = {"coefficient": ordered, "discrepancy": evaluate(placed, target, ordered)}
     if remaining is not None:
         residual, errors = remaining
         units_at = residual.attrs.get("units")
-        _input.check_units(units_at, problem.residual.attrs.get("units"), "at")
+        _input.check_units(units_at, roles.units, "at")
         left = residual.variable - variables["discrepancy"]
         variables.update(
             residual=left.transpose(..., *residual.dims), sigma=errors.copy(deep=False)
         )
-    units = {"units": unit} if (unit := problem.residual.attrs.get("units")) else {}
+    units = {"units": unit} if (unit := roles.units) else {}
     for variable in variables.values():
         variable.attrs = dict(units)
     if getattr(target.indexes.get("obs"), "nlevels", 1) > 1:
         target = target.reset_index("obs")
     dims = {dim for variable in variables.values() for dim in variable.dims}
-    located = [target[name] for name in problem.bank.coords]
+    located = [target[name] for name in placed.bank.coords]
     coords = {
         **{name: c for name, c in fitted.coords.items() if not set(c.dims) & set(target.dims)},
         **{name: coord for name, coord in target.coords.items() if set(coord.dims) <= dims},
         **{coord.name: coord for coord in located},
     }
-    coords = {
-        str(n).removeprefix(f"{BASIS}_"): c.variable
-        for n, c in coords.items()
-        if n not in variables
-    }
+    coords = {n: c.variable for n, c in coords.items() if n not in variables}
     return storable(xr.Dataset(variables, coords, {"comment": _CAVEAT}))
 
 
-def _add_axis(axis: int, array: Array) -> Array:
-    return array[(*[slice(None)] * axis, None, ...)]
+def _leading(placed: BankOnData, top: int) -> Array:
+    """The numbers of each test's strongest patterns under Gaussian noise."""
+    bettors, given = Bettors.of(placed.bank, Gaussian(), 0, 0.05), placed.observations()
+    if not given.pooled:  # As one step, so that only the totals are computed.
+        given = given.each(lambda array: array[..., None, :])
+    observations, start = (
+        in_chunks(given, bettors.spec.size),
+        bettors.at_the_start(placed.roles.shape),
+    )
+    standing = bettors.standing(start.then(bettors.play(observations, start)))
+    strengths = strength(standing.best, standing.estimate)
+    chosen = lazy.over_tests(partial(_first, top), given.tests, (top,), strengths)
+    return chosen if observations is given else chosen.compute(scheduler="threads")
 
 
-def _leading(top: int, best: np.ndarray) -> np.ndarray:
-    return np.argsort(-best, axis=-1, kind="stable")[..., :top].astype(np.float64)
+def _first(top: int, strengths: np.ndarray) -> np.ndarray:
+    return np.argsort(-strengths, axis=-1, kind="stable")[..., :top].astype(np.float64)
+
+
+def _labelled(placed: BankOnData, coefficients: Array) -> xr.DataArray:
+    roles = placed.roles
+    coords: dict[Any, Any] = {
+        **kept_coords(roles.residual, roles.tests, roles.coordinates),
+        **{name: ("pattern", *rest) for name, rest in placed.bump_places().items()},
+        "pattern": np.array(list(placed.pattern_names().values()), dtype=object),
+    }
+    return xr.DataArray(coefficients, coords, (*roles.tests, "pattern"))
 
 
 def _target(at: Any, var: str | None, sigma: Sigma) -> tuple[Data, Any]:
@@ -150,8 +158,9 @@ def _target(at: Any, var: str | None, sigma: Sigma) -> tuple[Data, Any]:
         ) from error
 
 
-def _evaluate(problem: Problem, target: Data, fitted: xr.Variable) -> xr.Variable:
-    bank = problem.bank
+def evaluate(placed: BankOnData, target: Data, fitted: xr.Variable) -> xr.Variable:
+    """The sum of the patterns with these coefficients, at the target's locations."""
+    bank = placed.bank
     located = [_input.variable(target, name, "at=").variable for name in bank.coords]
     columns = [
         _input.matched(pattern.table, target, "the pattern")
@@ -169,17 +178,17 @@ def _evaluate(problem: Problem, target: Data, fitted: xr.Variable) -> xr.Variabl
     if lazy.is_lazy(coefficients):
         import dask.array
 
-        chunks = problem.residual.chunksizes
+        chunks = placed.roles.residual.chunksizes
         same = [d in chunks and sum(chunks[d]) == n for d, n in sizes.items()]
         blank = dask.array.zeros(
             shape, chunks=[chunks[d] if s else "auto" for d, s in zip(dims, same, strict=True)]
         )
-    locations = replace(
-        problem.observations,
+    locations = Observations(
+        domain=placed.domain,
         tests=fitted.ndim - 1,
         residual=blank,
         sigma=np.ones((1,) * len(dims)),
         coordinates=tuple(laid_out(variable, dims, "at") for variable in located),
         columns=tuple(laid_out(variable, dims, "The pattern") for variable in columns),
     )
-    return xr.Variable(dims, regression.predict(locations, bank.plan(), coefficients))
+    return xr.Variable(dims, regression.predict(locations, bank.spec(), coefficients))

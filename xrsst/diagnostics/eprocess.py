@@ -2,34 +2,38 @@
 
 import json
 from collections.abc import Hashable
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from xrsst._errors import InputError
+from xrsst._input import checked_alpha
+from xrsst._store import stamp
 from xrsst.banks import Bank
-from xrsst.diagnostics import repeats
-from xrsst.diagnostics import result as results
+from xrsst.diagnostics import audit, doubts, repeats, stored, verdict
 from xrsst.diagnostics import resume as resuming
-from xrsst.diagnostics.problem import Problem, checked_alpha, in_chunks, resolve
-from xrsst.diagnostics.state import Game, State
-from xrsst.engine import lazy, points
-from xrsst.engine.lazy import Array
-from xrsst.engine.observations import Observations
-from xrsst.engine.plan import COUNT, SQUARES, WEIGHT, Plan
-from xrsst.noise import Gaussian
-from xrsst.noise._base import Noise, Setting
+from xrsst.diagnostics.audit import Audit
+from xrsst.diagnostics.bettors import Bettors, RunningSums
+from xrsst.diagnostics.ledger import STEP, Ledger, is_record
+from xrsst.diagnostics.placement import BankOnData, in_chunks, place
+from xrsst.diagnostics.resume import Start
+from xrsst.diagnostics.stored import BASIS
+from xrsst.engine import scene_table
+from xrsst.noise import Gaussian, Noise
+from xrsst.noise._null import null_of
 
 
-class _Batch(NamedTuple):
-    log_e: Array
-    #: The state of the bets after the batch, and the batch's own sums in the residual's units.
-    bets: Array
-    estimates: Array
-    #: σ at its first observation, and a number for each of its first steps.
-    reference: Array
-    head: Array
+class Outcome(NamedTuple):
+    result: xr.Dataset
+    audit: Audit
+
+    def computed(self, **options: Any) -> "Outcome":
+        import dask
+
+        found = dask.compute(self.result, self.audit.count, self.audit.measures, **options)
+        return Outcome(found[0], replace(self.audit, count=found[1], measures=found[2]))
 
 
 def eprocess(
@@ -80,8 +84,14 @@ def eprocess(
     -------
     xarray.Dataset
         ``log_e`` after each step; ``rejected``; ``stop``, the steps used at the first crossing
-        (NaN if none); ``p_value``; ``n_obs``; each expert's ``log_wealth`` and share of the
+        (NaN if none); ``p_value``; ``n_obs``; ``reliable``, which is false where the data
+        contradict the noise model; each expert's ``log_wealth`` and share of the
         final ``wealth``; and the running sums behind ``resume=`` and :func:`attribute`.
+
+    Warns
+    -----
+    ReliabilityWarning
+        If the verdict cannot be trusted. A lazy call cannot know that yet: read ``reliable``.
 
     Examples
     --------
@@ -90,107 +100,93 @@ def eprocess(
     >>> bool(eprocess(residual, sigma=1.0).rejected)
     True
     """
-    alpha = checked_alpha(alpha)
-    noise = Gaussian() if noise is None else noise
-    if not isinstance(noise, Noise):
-        raise InputError(
-            f"noise must come from xrsst.noise, as in noise.Gaussian(), not {noise!r}."
-        )
-    problem = resolve(
-        data, bank, var, sigma, dim, jacobian=jacobian, pool_records=noise._pools_records
-    )
-    steps = problem.observations.residual.shape[len(problem.tests)]
-    if resume is not None:
-        resume = results.check_result(resume, "resume=", all_steps=True)
-    earlier = 0 if resume is None else int(resume.attrs["steps"])
-    chosen = dim is not None and not problem.pooled
-    noise._check(Setting(alpha, earlier + steps, chosen, problem))
-    return run(problem, noise, alpha, resume)
+    alpha, noise = checked_alpha(alpha), Gaussian() if noise is None else noise
+    null_of(noise)
+    placed = place(data, bank, var, sigma, dim, jacobian)
+    outcome = run(*prepare(placed, noise, alpha, resume), noise)
+    doubts.warn(outcome.audit.concerns())
+    return outcome.result
 
 
-def run(problem: Problem, noise: Noise, alpha: float, resume: xr.Dataset | None) -> xr.Dataset:
-    """``eprocess`` on a resolved problem, and a ``resume`` that has passed ``check_result``."""
-    game = Game.of(problem.bank, noise, problem.fitted, alpha)
-    by_point = noise._by_point and not problem.pooled
-    if not by_point and (chunked := in_chunks(problem, max(game.plan.size, len(game.experts)))):
-        return run(chunked, noise, alpha, resume).compute(scheduler="threads")
+def prepare(
+    placed: BankOnData, noise: Noise, alpha: float, saved: xr.Dataset | None
+) -> tuple[Bettors, Start]:
+    """Refuse what cannot be tested or continued, before any value is read."""
+    placed = placed.as_scenes(null_of(noise).weighing(noise).whole_scenes)
+    doubts.refuse(doubts.about_the_layout(noise, placed.roles))
+    bettors = Bettors.of(placed.bank, noise, placed.roles.fitted, alpha)
+    return bettors, resuming.start(saved, placed, noise, bettors)
 
-    settings = {
-        "alpha": alpha,
-        "bank": problem.bank.recipe,
-        "bank_digest": problem.bank.digest,
-        "noise": json.dumps(noise._describe()),
-        "fitted_parameters": problem.fitted,
-        "residual_units": str(problem.residual.attrs.get("units", "")),
+
+def run(bettors: Bettors, start: Start, noise: Noise) -> Outcome:
+    """Reduce the batch, weigh it, bet on it, and add it to what came before."""
+    roles, given = start.placed.roles, start.placed.observations()
+    width = max(bettors.spec.size, len(bettors.experts)) * bettors.keeps_each_step(given)
+    observations = in_chunks(given, width)
+    played = bettors.play(observations, start.sums)
+
+    table = None
+    if played.each is not None and not is_record(roles):
+        table = scene_table.rows(played.each.raw, played.each.inflation, start.ledger.times(roles))
+    opening = repeats.trace(played.opening, played.estimates)
+    batch = Ledger.of_batch(roles, opening=opening, scene_table=table)
+    sums = start.sums.then(played)
+    ledger, zero, concerns = audit.enter(start.ledger, batch, roles, noise, sums.first_sigma)
+
+    log_e = verdict.mean_evidence(xr.Variable((*roles.tests, STEP), played.log_e), start.combined)
+    if start.log_e is not None:
+        # Nothing can be read from the result until the batch is known to be new.
+        log_e = xr.Variable.concat([start.log_e, log_e], STEP) + zero
+        estimates = replace(sums.estimates, vectors=sums.estimates.vectors + zero)
+        sums = sums._replace(bets=sums.bets + zero, estimates=estimates)
+    totals = sums.estimates.count, sums.estimates.squares, sums.first_sigma
+    audited = Audit.of(ledger, roles, noise, bettors.alpha, totals, concerns)
+    outcome = Outcome(_result(start, bettors, log_e, sums, audited), audited)
+    return outcome if observations is given else outcome.computed(scheduler="threads")
+
+
+def _result(
+    start: Start, bettors: Bettors, log_e: xr.Variable, sums: RunningSums, audited: Audit
+) -> xr.Dataset:
+    placed, ledger = start.placed, audited.ledger
+    tests, bank = placed.roles.tests, placed.bank
+    if ledger.sequence is None:
+        log_e = log_e.isel({STEP: 0})
+    else:
+        log_e = xr.Variable((*log_e.dims[:-1], ledger.sequence), log_e.data)
+    standing = bettors.standing(sums)._asdict()
+    remembered, ledger_attrs = stored.pack_ledger(ledger, tests)
+    variables = {
+        **verdict.verdict(log_e, ledger.sequence, bettors.alpha),
+        "reliable": (tests, audited.reliable, {"long_name": "whether the noise fits the null"}),
+        "n_obs": (tests, sums.estimates.count.astype(np.int64)),
+        **{name: ((*tests, "expert"), standing.pop(name)) for name in ("log_wealth", "wealth")},
+        **{f"{BASIS}_{name}": ((*tests, BASIS), values) for name, values in standing.items()},
+        "sums": ((*tests, "term"), stored.pack_sums(sums)),
+        "domain": (("coordinate", "bound"), placed.domain),
+        **remembered,
     }
-    if resume is None:
-        start = game.unpack(np.zeros((*problem.shape, game.size)))
-    else:
-        problem, saved = resuming.restore(resume, problem, settings, game.size)
-        start = game.unpack(saved)
-    advance = _advance_points if by_point else _advance_scenes
-    log_e, bets, added, reference, head = advance(problem, game, start)
-    state = start.then(bets, added, reference)
-    weight = np.where(added[..., WEIGHT] > 0, added[..., WEIGHT], 1)[..., None]
-    score = added[..., game.plan.score] / np.sqrt(weight)
-    opening = repeats.trace(head, score, added[..., SQUARES], added[..., COUNT])
-    result = results.build(problem, game, log_e, state, opening, settings)
-    return result if resume is None else resuming.join(resume, result)
-
-
-def _advance_points(problem: Problem, game: Game, start: State) -> _Batch:
-    observations, plan = problem.observations, game.plan
-    log_e, bets = points.scan(observations, plan, start.bets)
-    if plan.scale is not None or _is_constant(observations.sigma, observations.tests):
-        sigma = observations.sigma[..., :1] if observations.sigma.shape[-1] else np.ones(1)
-        added = _in_residual_units(bets - start.bets, plan, sigma)
-    else:
-        added = points.totals(observations, game.estimate_plan)
-    sigma = observations.sigma
-    if sigma.shape[-1] > 1:
-        sigma = np.where(observations.seen(), sigma, 0.0)
-    reference = np.broadcast_to(lazy.first_positive(sigma.astype(np.float64)), problem.shape)
-    head = observations.cut((*[slice(None)] * observations.tests, slice(repeats.OPENING)))
-    opening = sum((np.where(np.isfinite(c), c, 0.0) for c in head.coordinates), 0.0)
-    opening = np.where(head.seen(), head.residual + np.pi * opening, 0.0)
-    return _Batch(log_e, bets, added, reference, opening)
-
-
-def _advance_scenes(problem: Problem, game: Game, start: State) -> _Batch:
-    observations, noise, plan = problem.observations, game.noise, game.plan
-    steps = noise._scene_sums(observations, plan)
-    log_e, bets = noise._scan(steps, problem.bank, plan, start.bets)
-    constant = _is_constant(observations.sigma, observations.tests + 1)
-    if plan.clip is None and (plan.scale is not None or constant):
-        sigma = _per_scene(observations) if plan.scale is None else np.ones(1)
-        estimates = _in_residual_units(steps, plan, sigma)
-    else:
-        estimates = noise._estimator()._scene_sums(observations, game.estimate_plan)
-    weight = estimates[..., WEIGHT]
-    typical = np.sqrt(estimates[..., COUNT] / np.where(weight > 0, weight, 1))
-    head = steps[..., : repeats.OPENING, :]
-    opening = head[..., SQUARES] + np.pi * head[..., plan.score.start]
-    return _Batch(log_e, bets, estimates.sum(axis=-2), lazy.first_positive(typical), opening)
-
-
-def _is_constant(sigma: Array, axis: int) -> bool:
-    return all(size <= 1 for size in sigma.shape[axis:])
-
-
-def _per_scene(observations: Observations) -> Array:
-    return (
-        observations.sigma.max(axis=observations.pooled)[..., None]
-        if observations.sigma.size
-        else np.ones(1)
+    names = placed.pattern_names()
+    coords: dict[Hashable, Any] = {
+        **{name: ("expert", values) for name, values in bank.table(bettors.experts, names).items()},
+        BASIS: np.array(list(names.values()), dtype=object),
+        "coordinate": np.array(bank.coords, dtype=object),
+    }
+    single = np.array([columns[0] if len(columns) == 1 else -1 for columns in bettors.columns])
+    for name, (values, units) in placed.bump_places().items():
+        coords[name] = "expert", np.where(single < 0, np.nan, values[single]), units
+        coords[f"{BASIS}_{name}"] = BASIS, values, units
+    taken = {*variables, *coords, *stored.LEDGER_DIMS, "term", "bound"}
+    if clashes := [str(dim) for dim in (*tests, ledger.sequence) if dim in taken]:
+        raise InputError(f"Results use the names {clashes} themselves. Rename those dimensions.")
+    kept = {k: v for k, v in stored.labels(ledger, placed.roles).items() if k not in taken}
+    attrs = {
+        **stamp("result"),
+        **resuming.settings(placed, audited.noise, bettors),
+        **ledger_attrs,
+        "domain": json.dumps(placed.known),
+    }
+    result = xr.Dataset(variables, kept | coords, attrs)
+    return stored.storable(
+        verdict.sharing_wealth(result, start.combined) if start.combined else result
     )
-
-
-def _in_residual_units(sums: Array, plan: Plan, sigma: Array) -> Array:
-    """The same sums with patterns weighted by 1/σ, where that is one factor throughout."""
-    if plan.scale is not None:
-        return sums / plan.scale**plan.powers
-    if lazy.is_lazy(sums) and sigma.ndim == sums.ndim:
-        # In the sums' chunks: scenes × sums would otherwise be one array inside the graph.
-        sizes = zip(sums.chunks, sigma.shape, strict=True)
-        sigma = lazy.chunked(sigma, tuple(own if size > 1 else -1 for own, size in sizes))
-    return sums / np.where(sigma > 0, sigma, 1).astype(np.float64) ** plan.powers

@@ -1,129 +1,130 @@
-"""Continuing a saved result, and refusing what would count evidence twice or change the game."""
+"""Where a saved result left off, once it is known that the game is still the same."""
 
 import json
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from xrsst._errors import InputError
-from xrsst._input import check_units, loaded, matched
-from xrsst.diagnostics import repeats
-from xrsst.diagnostics.combine import combine, combined_dims
-from xrsst.diagnostics.problem import Problem
-from xrsst.diagnostics.result import sequence_of, storable, with_trajectory
+from xrsst._input import check_units
+from xrsst._roles import Roles
+from xrsst.diagnostics import stored
+from xrsst.diagnostics.bettors import Bettors, RunningSums
+from xrsst.diagnostics.ledger import STEP, Ledger
+from xrsst.diagnostics.placement import BankOnData
 from xrsst.engine import lazy
-from xrsst.engine.lazy import Array
+from xrsst.noise._null import Noise, recorded
 
-_SETTINGS = {
-    "alpha": "alpha",
-    "bank_digest": "bank",
-    "noise": "noise model",
-    "fitted_parameters": "number of Jacobian columns",
+#: The attributes that must not change: what each is called, and the one that shows it.
+_FIXED = {
+    "alpha": ("alpha", "alpha"),
+    "bank_digest": ("bank", "bank"),
+    "bank_detail": ("bank", "bank"),
+    "noise": ("noise model", "noise"),
+    "rule": ("betting rule", "rule"),
+    "fitted_parameters": ("number of Jacobian columns", "fitted_parameters"),
 }
-#: What a new batch changes beside the trajectory, and so must wait for any check inside the tasks.
-_CHANGED = ("n_obs", "log_wealth", "wealth", "sums", "basis_share")
 
 
-def restore(
-    saved: xr.Dataset, problem: Problem, settings: dict[str, Any], size: int
-) -> tuple[Problem, Array]:
-    """The problem in the saved domain, and the saved state in the problem's order of tests."""
-    for key, what in _SETTINGS.items():
-        if saved.attrs[key] != settings[key]:
-            shown = "bank" if key == "bank_digest" else key
-            raise InputError(
-                f"Cannot resume with a different {what}: the result has "
-                f"{_brief(saved.attrs[shown])}, and this call {_brief(settings[shown])}. Pass the "
-                "same one as before, or start a new result."
-            )
-    check_units(saved.attrs["residual_units"], settings["residual_units"], "The result")
+class Start(NamedTuple):
+    """What the next batch continues."""
+
+    #: In the domain of the first batch.
+    placed: BankOnData
+    sums: RunningSums
+    ledger: Ledger
+    #: The trajectory so far (…, step), and the dimensions of tests that share it.
+    log_e: xr.Variable | None
+    combined: list[str]
+
+
+def settings(placed: BankOnData, noise: Noise, bettors: Bettors) -> dict[str, Any]:
+    """As a result's attributes."""
+    return {
+        "alpha": bettors.alpha,
+        "bank": placed.bank.recipe,
+        "bank_digest": placed.bank.digest,
+        "bank_detail": placed.bank.detail,
+        "noise": recorded(noise),
+        "rule": bettors.rule.name,
+        "fitted_parameters": placed.roles.fitted,
+        "residual_units": placed.roles.units,
+        "coordinate_units": json.dumps(placed.coordinate_units),
+    }
+
+
+def start(saved: xr.Dataset | None, placed: BankOnData, noise: Noise, bettors: Bettors) -> Start:
+    roles = placed.roles
+    if saved is None:
+        return Start(placed, bettors.at_the_start(roles.shape), Ledger(), None, [])
+    saved = stored.check_result(saved, "resume=", all_steps=True)
     tests = [dim for dim in saved["sums"].dims if dim != "term"]
-    if set(tests) != set(problem.tests) or saved.sizes["term"] != size:
-        raise InputError(
-            f"Cannot resume: the result's independent tests run along {tests}, and those of these "
-            f"data along {list(problem.tests)}. Give both the same dimensions."
-        )
-    sequence = sequence_of(saved)
-    if None not in (sequence, problem.sequence) and sequence != str(problem.sequence):
-        raise InputError(
-            f"Cannot resume: the result's steps run along {sequence!r}, and these along "
-            f"{problem.sequence!r}. Rename the dimension, or pass dim={sequence!r}."
-        )
-    for dim in tests:
-        if saved.sizes[dim] != problem.residual.sizes[dim]:
-            raise InputError(
-                f"Cannot resume: the result has {saved.sizes[dim]} tests along {dim!r}, and these "
-                f"data {problem.residual.sizes[dim]}. Select the same ones in both."
-            )
-    sums = matched(saved["sums"], problem.residual, "the result").transpose(*problem.tests, "term")
+    check_same(saved, settings(placed, noise, bettors), _FIXED, tests, roles)
 
     known = {name: tuple(bounds) for name, bounds in json.loads(saved.attrs["domain"]).items()}
-    check = partial(_check_domain, problem.bank.coords, problem.stated)
-    check(np.array([known.get(name, (np.nan,) * 2) for name in problem.bank.coords]))
+    check = partial(_check_domain, placed.bank.coords, placed.stated)
+    check(np.array([known.get(name, (np.nan,) * 2) for name in placed.bank.coords]))
     domain = saved["domain"].transpose("coordinate", "bound").data
     domain = lazy.checked(domain.rechunk(-1) if lazy.is_lazy(domain) else domain, check)
+    sums = stored.read_sums(saved, roles, bettors)
     if lazy.is_lazy(domain):
         # Nothing else need wait for the domain, and so the check would be skipped.
-        sums = sums + 0 * domain.sum()
-    return problem.with_domain(domain, known), sums.data
+        sums = sums._replace(bets=sums.bets + 0 * domain.sum())
 
-
-def join(saved: xr.Dataset, new: xr.Dataset) -> xr.Dataset:
-    """One result over both batches. ``new`` continued the sums, but has its own steps only."""
-    tests = [dim for dim in new["sums"].dims if dim != "term"]
-    saved = saved.sel(
-        {dim: new[dim] for dim in tests if dim in saved.indexes and dim in new.indexes}
+    combined = stored.combined_dims(saved)
+    separate = replace(roles, residual=roles.residual.isel(dict.fromkeys(combined, 0), drop=True))
+    log_e = stored.aligned(saved, "log_e", separate)
+    log_e = log_e[..., None] if stored.sequence_of(saved) is None else log_e
+    return Start(
+        replace(placed, domain=domain, known=known),
+        sums,
+        stored.read_ledger(saved, roles),
+        xr.Variable((*separate.tests, STEP), log_e),
+        combined,
     )
-    if together := combined_dims(saved):
-        new = combine(new, together)
-    dated = all("time" in one.coords and one["time"].ndim == 0 for one in (saved, new))
-    sequence = sequence_of(saved) or sequence_of(new) or ("time" if dated else "step")
-    first, second = (repeats.as_steps(one["log_e"], sequence) for one in (saved, new))
 
-    opening = xr.Variable.concat([saved["opening"].variable, new["opening"].variable], "batch")
-    log_e = xr.Variable.concat([first.variable, second.variable], sequence).transpose(*second.dims)
-    if sequence in first.coords and sequence not in second.coords:
+
+def check_same(
+    saved: xr.Dataset,
+    now: dict[str, Any],
+    fixed: dict[str, tuple[str, str]],
+    tests: list[Any],
+    roles: Roles,
+) -> None:
+    """Refuse other settings, units or tests. A setting that an older result lacks is unknown."""
+    stored.check_ledger(saved)
+    before = saved.attrs
+    for key, (what, shown) in fixed.items():
+        if before.get(key, now[key]) != now[key]:
+            raise InputError(
+                f"Cannot resume with a different {what}: the result has {_brief(before[shown])}, "
+                f"and this call {_brief(now[shown])}. Pass the same one as before, or start a new "
+                "result."
+            )
+    check_units(before["residual_units"], now["residual_units"], "The result")
+    units = json.loads(now["coordinate_units"])
+    for name, unit in json.loads(before["coordinate_units"]).items():
+        check_units(unit, units.get(name), f"The result's {name}", "that of these data")
+    if set(tests) != set(roles.tests):
         raise InputError(
-            f"Cannot resume: the result's steps have {sequence!r} labels and these have none, so "
-            "repeats could not be told. Label them too."
+            f"Cannot resume: the result's independent tests run along {tests}, and those of these "
+            f"data along {list(roles.tests)}. Give both the same dimensions."
         )
-    keys = [loaded(one["point_key"]).values for one in (saved, new) if "point_key" in one]
-    seen = repeats.seen_points(saved, keys[-1]) if "point_key" in new else None
-    if seen is None:
-        names = ["scene", sequence, *repeats.DATES] if sequence in second.coords else ["scene"]
-        seen = repeats.seen_steps(first, second, sequence, names)
-    if seen is None:
-        guard = repeats.guard(opening.transpose(*tests, "batch", "opening_step").data)
-        log_e = log_e + guard
-        new = new.assign(
-            {name: new[name].variable + guard.astype(new[name].dtype) for name in _CHANGED}
-        )
-    elif seen.any():
+    sequence = before["sequence"]
+    if sequence and roles.sequence is not None and sequence != str(roles.sequence):
         raise InputError(
-            f"Cannot resume: {seen.sum()} of these {len(seen)} steps were already seen, the first "
-            f"at position {seen.argmax()}, and would count twice. Select the new ones only; if "
-            "all are new, give them labels of their own."
+            f"Cannot resume: the result's steps run along {sequence!r}, and these along "
+            f"{roles.sequence!r}. Rename the dimension, or pass dim={sequence!r}."
         )
-    if keys:
-        new = new.drop_vars("point_key", errors="ignore").assign(
-            point_key=("point", np.concatenate(keys))
-        )
-    labels = {
-        name: xr.Variable.concat([first[name].variable, second[name].variable], sequence)
-        for name in first.coords
-        if name in second.coords and first[name].dims == second[name].dims == (sequence,)
-    }
-    stale = [name for name in second.coords if second[name].dims == (sequence,)]
-    joined = new.drop_vars(["log_e", "opening", *stale], errors="ignore")
-    joined = joined.assign(log_e=log_e, opening=opening.transpose(*new["opening"].dims))
-    joined = joined.assign_coords(labels).assign_attrs(
-        sequence=sequence, steps=log_e.sizes[sequence]
-    )
-    return storable(
-        with_trajectory(joined, log_e)[list(new.data_vars)].assign_coords(joined.coords)
-    )
+    for dim in tests:
+        if saved.sizes[dim] != roles.residual.sizes[dim]:
+            raise InputError(
+                f"Cannot resume: the result has {saved.sizes[dim]} tests along {dim!r}, and these "
+                f"data {roles.residual.sizes[dim]}. Select the same ones in both."
+            )
 
 
 def _check_domain(

@@ -7,9 +7,10 @@ import numpy as np
 import xarray as xr
 
 from xrsst._errors import InputError
-from xrsst._input import DRAWN, places, space_dims
+from xrsst._input import DRAWN, places
+from xrsst._roles import dimensions
 from xrsst.banks._options import whole
-from xrsst.diagnostics.problem import coordinate_range
+from xrsst.engine.domain import coordinate_range
 from xrsst.engine.lazy import is_lazy
 
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
@@ -47,7 +48,7 @@ def sample(data: Labelled, n: int | None = None, *, seed: int = 0) -> Labelled:
     if getattr(data.indexes.get("obs"), "nlevels", 1) > 1:
         data = data.reset_index("obs")
     located = places(data, data)
-    dims = sorted(space_dims(data, located), key=str)
+    dims = sorted(dimensions(data, located).space, key=str)
     if not dims:
         raise InputError(
             f"There is nothing to sample along {tuple(data.dims)}. The data need an 'obs' "

@@ -4,6 +4,9 @@ Each is a range reduction and a Taylor series carried past float64's precision.
 """
 
 import math
+import zlib
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -12,14 +15,31 @@ from numba.extending import intrinsic
 
 from xrsst.engine.observations import BAD_RESIDUAL, BAD_SIGMA
 
-# Serial and without the GIL: Dask's threads are the parallelism.
-_OPTIONS: dict[str, Any] = {"cache": True, "nogil": True, "error_model": "numpy"}
-jit = numba.njit(fastmath={"contract"}, **_OPTIONS)
-_OPTIONS["_nrt"] = False
+#: What kernels take from other files. Numba's cache watches only a kernel's own, and fails to
+#: load an entry whose types have moved, so these files' checksum is part of each entry's name.
+_SHARED = ("kernel_math.py", "kernel_lanes.py", "kernel_wealth.py", "spec.py")
+_EDITION = zlib.crc32(b"".join(Path(__file__).with_name(name).read_bytes() for name in _SHARED))
+
+
+def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
+    # Serial and without the GIL: Dask's threads are the parallelism.
+    options |= {"nogil": True, "error_model": "numpy"}
+
+    def compiled(function: Callable[..., Any]) -> Any:
+        function.__qualname__ += f"_{_EDITION:08x}"
+        try:
+            return numba.njit(cache=True, **options)(function)
+        except RuntimeError:  # There is nowhere to write a cache, so each process compiles.
+            return numba.njit(**options)(function)
+
+    return compiled
+
+
+jit = _compiler(fastmath={"contract"})
 #: For inner loops, which allocate nothing and so need not count references to their slices.
-jit_inner = numba.njit(fastmath={"contract"}, **_OPTIONS)
+jit_inner = _compiler(fastmath={"contract"}, _nrt=False)
 #: For inner loops whose sums may be taken in any order. NaN and infinity keep their meaning.
-jit_sums = numba.njit(fastmath={"contract", "reassoc", "nsz"}, **_OPTIONS)
+jit_sums = _compiler(fastmath={"contract", "reassoc", "nsz"}, _nrt=False)
 _inline = numba.njit(error_model="numpy", fastmath={"contract"}, forceinline=True)
 
 #: Beyond this, squares and their sums overflow.

@@ -18,7 +18,7 @@ from xrsst.engine.kernel_math import (
 )
 from xrsst.engine.kernel_wealth import log_wealth, mix, workspace
 from xrsst.engine.observations import BAD_COLUMN, BAD_COORDINATE
-from xrsst.engine.plan import COUNT, SCORE, SQUARES, WEIGHT, ExpertTables, PatternTables
+from xrsst.engine.spec import COUNT, SCORE, SQUARES, WEIGHT, ExpertTables, PatternTables
 
 _TILE = 256
 #: Rows of a tile: whether a point was seen, its z, its patterns' weight, 1/σ; then the columns.

@@ -8,7 +8,7 @@ import numpy as np
 
 from xrsst.engine.kernel_lanes import LANES, filled, load, root, store
 from xrsst.engine.kernel_math import exp, jit, jit_inner, log, log1p
-from xrsst.engine.plan import (
+from xrsst.engine.spec import (
     COUNT,
     FIXED,
     JOINT,

@@ -40,6 +40,40 @@ def whole_last(array: Array) -> Array:
     return array.rechunk({array.ndim - 1: -1}) if is_lazy(array) else array
 
 
+def pick(array: Array, positions: dict[int, np.ndarray]) -> Array:
+    """The elements at these ascending positions, axis by axis. Each chunk is met by one task."""
+    positions = {axis: at for axis, at in positions.items() if len(at) != array.shape[axis]}
+    if not (is_lazy(array) and positions):
+        return _picked({axis: [at] for axis, at in positions.items()}, array)
+    chunks, local = list(array.chunks), {}
+    for axis, at in positions.items():
+        starts = np.cumsum((0, *chunks[axis][:-1]))
+        parts = np.split(at, np.searchsorted(at, starts[1:]))
+        used = [block for block, part in enumerate(parts) if len(part)] or [0]
+        array = array.blocks[(*[slice(None)] * axis, used)]
+        local[axis] = [parts[block] - starts[block] for block in used]
+        chunks[axis] = tuple(map(len, local[axis]))
+    return array.map_blocks(partial(_picked, local), chunks=chunks, meta=array._meta, token="pick")
+
+
+def _picked(
+    positions: dict[int, list[np.ndarray]], block: Array, block_id: Any = None
+) -> np.ndarray:
+    for axis, parts in positions.items():
+        block = block[(*[slice(None)] * axis, parts[block_id[axis] if block_id else 0])]
+    return block
+
+
+def stacked(arrays: list[Array], shape: tuple[int, ...], axis: int, dtype: Any) -> Array:
+    """The arrays, broadcast to a shape, along a new axis. Those from there on are one chunk."""
+    if is_lazy(*arrays):
+        lead = next((a.chunks for a in arrays if is_lazy(a) and a.shape == shape), shape)[:axis]
+        chunks = (*lead, *[-1] * (len(shape) - axis))
+        arrays = [chunked(np.broadcast_to(array, shape), chunks) for array in arrays]
+        return chunked(np.stack(arrays, axis).astype(dtype), {axis: -1})
+    return np.stack([np.broadcast_to(array, shape) for array in arrays], axis, dtype=dtype)
+
+
 def read_again(array: Array) -> Array:
     """The same values by tasks of their own, if they come straight from a store.
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from xrsst.engine.factors import ONE, Factor, multiply
 from xrsst.engine.observations import BAD_COORDINATE, Observations, packed, raise_faults, slabs
-from xrsst.engine.plan import SCORE, WEIGHT, Plan
+from xrsst.engine.spec import SCORE, WEIGHT, SumSpec
 
 _Term = tuple[Factor, ...]
 #: The longest side and the most cells of a slab, so that its tables and copies stay in cache.
@@ -46,7 +46,7 @@ def _table(terms: _Separated, axis: int, unit: tuple[bytes, ...], length: int) -
 
 @dataclass(frozen=True)
 class GridMoments:
-    """The moments that give a plan's sums, when each coordinate follows one axis of a grid."""
+    """The moments that give a spec's sums, when each coordinate follows one axis of a grid."""
 
     scale: float
     clip: float
@@ -107,9 +107,9 @@ class GridMoments:
         return sums
 
 
-def grid_moments(observations: Observations, plan: Plan) -> GridMoments | None:
+def grid_moments(observations: Observations, spec: SumSpec) -> GridMoments | None:
     """The shortcut for these observations, or None where their patterns do not separate."""
-    if plan.columns > len(plan.separable) or len(observations.pooled) > 2:
+    if spec.columns > len(spec.separable) or len(observations.pooled) > 2:
         return None
     last, axes = observations.residual.ndim - 1, []
     for coordinate in observations.coordinates:
@@ -117,28 +117,28 @@ def grid_moments(observations: Observations, plan: Plan) -> GridMoments | None:
         if len(varying) > 1 or varying[0] not in observations.pooled:
             return None
         axes.append(varying[0] - last + 1)
-    return _grid_moments(plan, tuple(axes))
+    return _grid_moments(spec, tuple(axes))
 
 
 @lru_cache(maxsize=16)
-def _grid_moments(plan: Plan, axes: tuple[int, ...]) -> GridMoments:
+def _grid_moments(spec: SumSpec, axes: tuple[int, ...]) -> GridMoments:
     seconds: dict[_Term, int] = {(ONE,) * len(axes): 0}
-    sources = np.zeros((len(plan.rows), 2 ** len(axes)), dtype=np.int64)
+    sources = np.zeros((len(spec.rows), 2 ** len(axes)), dtype=np.int64)
     weights = np.zeros(sources.shape)
-    for row, (i, j) in enumerate(plan.rows):
-        products = map(multiply, plan.separable[i], plan.separable[j])
+    for row, (i, j) in enumerate(spec.rows):
+        products = map(multiply, spec.separable[i], spec.separable[j])
         for slot, parts in enumerate(itertools.product(*products)):
             term = tuple(factor for _, factor in parts)
             sources[row, slot] = seconds.setdefault(term, len(seconds))
             weights[row, slot] = math.prod(weight for weight, _ in parts)
     return GridMoments(
-        plan.pattern_tables.scale,
-        plan.pattern_tables.clip,
-        _Separated.of(list(plan.separable), axes),
+        spec.pattern_tables.scale,
+        spec.pattern_tables.clip,
+        _Separated.of(list(spec.separable), axes),
         _Separated.of(list(seconds), axes),
         sources,
         weights,
-        (plan.__dask_tokenize__(), axes),
+        (spec.__dask_tokenize__(), axes),
     )
 
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from xrsst._errors import InputError
 from xrsst.engine.factors import Factor
-from xrsst.engine.lazy import Array, chunked, is_lazy
-from xrsst.engine.plan import Plan
+from xrsst.engine.lazy import Array, chunked, is_lazy, pick
+from xrsst.engine.spec import SumSpec
 
 #: Faults that a kernel reports, as bits, and the message for each.
 BAD_SIGMA, BAD_RESIDUAL, BAD_COORDINATE, BAD_COLUMN = 1, 2, 4, 8
@@ -86,6 +86,13 @@ class Observations:
             ]
         )
 
+    def pick(self, positions: dict[int, np.ndarray]) -> "Observations":
+        """As ``cut``, at ascending positions along some axes."""
+        shape = self.residual.shape
+        return self.each(
+            lambda a: pick(a, {i: at for i, at in positions.items() if a.shape[i] == shape[i]})
+        )
+
     def chunk(self, chunks: Any = None) -> "Observations":
         """Dask arrays that share their chunks: those given, or else the first that has any."""
         shape = self.residual.shape
@@ -110,21 +117,21 @@ class Observations:
             for values, (low, high) in zip(self.coordinates, self.domain, strict=True)
         ]
 
-    def given(self, plan: Plan) -> list[np.ndarray]:
+    def given(self, spec: SumSpec) -> list[np.ndarray]:
         """The values, on an in-memory block, of the columns that are not separable."""
-        if not plan.functions:
+        if not spec.functions:
             return [*self.columns]
-        return list(map(self.patterns(plan), range(len(plan.separable), plan.columns)))
+        return list(map(self.patterns(spec), range(len(spec.separable), spec.columns)))
 
-    def patterns(self, plan: Plan) -> Callable[[int], np.ndarray]:
+    def patterns(self, spec: SumSpec) -> Callable[[int], np.ndarray]:
         """A function from a column's number to its unweighted values on an in-memory block."""
-        unit, separable, functions = self.unit(), len(plan.separable), len(plan.functions)
+        unit, separable, functions = self.unit(), len(spec.separable), len(spec.functions)
 
         def values(column: int) -> np.ndarray:
             if column < separable:
-                return reduce(np.multiply, map(Factor.at, plan.separable[column], unit))
+                return reduce(np.multiply, map(Factor.at, spec.separable[column], unit))
             if column < separable + functions:
-                return plan.functions[column - separable](self.coordinates, unit)
+                return spec.functions[column - separable](self.coordinates, unit)
             return self.columns[column - separable - functions]
 
         return values
@@ -153,7 +160,8 @@ class Observations:
         axes = tuple(range(self.residual.ndim))
         arguments = [item for array in self.arrays for item in (array, axes)]
         coordinate, bound, own, last = range(len(axes), len(axes) + 4)
-        arguments += [chunked(self.domain, -1), (coordinate, bound)]
+        domain = np.empty((0, 2)) if self.domain is None else self.domain
+        arguments += [chunked(domain, -1), (coordinate, bound)]
         for other in others:
             arguments += [other, (*axes, own)]
         shell = replace(self.each(lambda _: None), domain=None, places=(), groups=None)

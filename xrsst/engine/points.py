@@ -10,7 +10,8 @@ import numpy as np
 
 from xrsst.engine.lazy import BUDGET, Array, chunked, is_lazy
 from xrsst.engine.observations import Observations, packed, raise_faults, slabs
-from xrsst.engine.plan import FIXED, Plan
+from xrsst.engine.spec import FIXED, SumSpec
+from xrsst.engine.sums import Sums
 
 if TYPE_CHECKING:
     from xrsst.engine.kernel_points import Records
@@ -19,77 +20,79 @@ if TYPE_CHECKING:
 _SLAB = 2**15
 
 
-def scan(observations: Observations, plan: Plan, start: Array) -> tuple[Array, Array]:
+def scan(observations: Observations, spec: SumSpec, start: Array) -> tuple[Array, Array]:
     """log E (…, step) and the final sums (…, sum), continuing from the sums ``start``."""
     if not (observations.lazy or is_lazy(start)):
-        return _advance(plan, observations, start)
+        return _advance(spec, observations, start)
     observations = observations.chunk()
     start = chunked(start, (*observations.residual.chunks[:-1], -1))[..., None, :]
-    prefix = np.concatenate([start, _chunk_totals(observations, plan)], axis=-2).cumsum(axis=-2)
-    return observations.map(partial(_trajectory, plan), prefix[..., :-1, :]), prefix[..., -1, :]
+    prefix = np.concatenate([start, _chunk_totals(observations, spec)], axis=-2).cumsum(axis=-2)
+    return observations.map(partial(_trajectory, spec), prefix[..., :-1, :]), prefix[..., -1, :]
 
 
-def totals(observations: Observations, plan: Plan) -> Array:
-    """The sums (…, sum) of whole records."""
+def totals(observations: Observations, spec: SumSpec) -> Sums:
+    """The sums of whole records."""
     if not observations.lazy:
-        return block_totals(plan, observations, observations.tests)
-    return _chunk_totals(observations.chunk(), plan).sum(axis=-2)
+        return Sums(block_totals(spec, observations, observations.tests), spec)
+    return Sums(_chunk_totals(observations.chunk(), spec).sum(axis=-2), spec)
 
 
-def block_totals(plan: Plan, block: Observations, kept: int) -> np.ndarray:
+def block_totals(spec: SumSpec, block: Observations, kept: int) -> np.ndarray:
     """The sums of an in-memory block over all but its first ``kept`` axes."""
     from xrsst.engine import kernel_points
 
-    sums = np.zeros((*block.residual.shape[:kept], plan.size))
-    for index, records in _records(plan, block, kept):
-        rows = sums[index[:kept]].reshape(-1, plan.size)
-        raise_faults(kernel_points.totals(records, plan.pattern_tables, rows))
+    sums = np.zeros((*block.residual.shape[:kept], spec.size))
+    for index, records in _records(spec, block, kept):
+        rows = sums[index[:kept]].reshape(-1, spec.size)
+        raise_faults(kernel_points.totals(records, spec.pattern_tables, rows))
     return sums
 
 
-def _chunk_totals(observations: Observations, plan: Plan) -> Array:
+def _chunk_totals(observations: Observations, spec: SumSpec) -> Array:
     sizes = {observations.tests: 1}
-    return observations.map(partial(_totals, plan), sizes=sizes, tail=plan.size)
+    return observations.map(partial(_totals, spec), sizes=sizes, tail=spec.size)
 
 
-def _totals(plan: Plan, block: Observations) -> np.ndarray:
-    return block_totals(plan, block, block.tests)[..., None, :]
+def _totals(spec: SumSpec, block: Observations) -> np.ndarray:
+    return block_totals(spec, block, block.tests)[..., None, :]
 
 
-def _trajectory(plan: Plan, block: Observations, start: np.ndarray) -> np.ndarray:
-    return _advance(plan, block, start[..., 0, :])[0]
+def _trajectory(spec: SumSpec, block: Observations, start: np.ndarray) -> np.ndarray:
+    return _advance(spec, block, start[..., 0, :])[0]
 
 
-def _advance(plan: Plan, block: Observations, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _advance(
+    spec: SumSpec, block: Observations, start: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     from xrsst.engine import kernel_points
 
-    experts = plan.expert_tables
-    plain = plan.known_scale and not plan.fitted and (experts.kinds == FIXED).all()
+    experts = spec.expert_tables
+    plain = spec.known_scale and not spec.fitted and (experts.kinds == FIXED).all()
     kernel = kernel_points.fixed_trajectory if plain else kernel_points.trajectory
     sums, log_e = np.array(start, dtype=np.float64, order="C"), np.empty(block.residual.shape)
-    for index, records in _records(plan, block, block.tests):
+    for index, records in _records(spec, block, block.tests):
         # Slabs are contiguous, so these reshapes are views that the kernel writes through.
-        rows = sums[index[:-1]].reshape(-1, plan.size)
+        rows = sums[index[:-1]].reshape(-1, spec.size)
         out = log_e[index].reshape(records.residual.shape)
-        raise_faults(kernel(records, plan.pattern_tables, experts, rows, out))
+        raise_faults(kernel(records, spec.pattern_tables, experts, rows, out))
     return log_e, sums
 
 
 def _records(
-    plan: Plan, block: Observations, kept: int
+    spec: SumSpec, block: Observations, kept: int
 ) -> Iterator[tuple[tuple[slice, ...], "Records"]]:
     """The block slab by slab, as records: one for each index of the first ``kept`` axes."""
     from xrsst.engine.kernel_points import Records
 
-    width = 1 + plan.columns - len(plan.separable)
+    width = 1 + spec.columns - len(spec.separable)
     # Scenes that share their locations share their patterns' values too.
     places = math.prod(np.broadcast_shapes(*(values.shape for values in block.coordinates)))
-    if once := places * len(plan.functions) <= 4 * BUDGET:
-        block = replace(block, columns=tuple(block.given(plan)))
+    if once := places * len(spec.functions) <= 4 * BUDGET:
+        block = replace(block, columns=tuple(block.given(spec)))
     for index in slabs(block.residual.shape, min(_SLAB, BUDGET // width)):
         slab = block.cut(index)
         shape = slab.residual.shape
-        columns = [*slab.columns] if once else slab.given(plan)
+        columns = [*slab.columns] if once else slab.given(spec)
         residual, sigma, unit, given = (
             _side_by_side(arrays, shape, kept)
             for arrays in ([slab.residual], [slab.sigma], slab.unit(), columns)

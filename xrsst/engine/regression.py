@@ -8,10 +8,10 @@ import numpy as np
 from xrsst.engine import lazy
 from xrsst.engine.lazy import BUDGET, Array
 from xrsst.engine.observations import Observations, slabs
-from xrsst.engine.plan import Plan
+from xrsst.engine.spec import SumSpec
 
 
-def fit(observations: Observations, plan: Plan, chosen: Array, ridge: float) -> Array:
+def fit(observations: Observations, spec: SumSpec, chosen: Array, ridge: float) -> Array:
     """Coefficients (…, pattern) of the ``chosen`` (…, top) patterns, weighted by 1/σ²."""
     top = chosen.shape[-1]
     tail = top * (top + 1) + 2
@@ -20,22 +20,22 @@ def fit(observations: Observations, plan: Plan, chosen: Array, ridge: float) -> 
         observations = observations.chunk()
         sizes = dict.fromkeys(spread, 1)
         sums = observations.map(
-            partial(_normal_equations, plan), _beside(observations, chosen), sizes=sizes, tail=tail
+            partial(_normal_equations, spec), _beside(observations, chosen), sizes=sizes, tail=tail
         )
     else:
-        sums = _normal_equations(plan, observations, chosen)
-    solve = partial(_solve, plan.patterns, ridge)
+        sums = _normal_equations(spec, observations, chosen)
+    solve = partial(_solve, spec.patterns, ridge)
     return lazy.over_tests(
-        solve, observations.tests, (plan.patterns,), sums.sum(axis=spread), chosen
+        solve, observations.tests, (spec.patterns,), sums.sum(axis=spread), chosen
     )
 
 
-def predict(locations: Observations, plan: Plan, coefficients: Array) -> Array:
+def predict(locations: Observations, spec: SumSpec, coefficients: Array) -> Array:
     """The fitted patterns, in the shape of ``locations.residual``, whose values are not read."""
     if not (locations.lazy or lazy.is_lazy(coefficients)):
-        return _predict(plan, locations, coefficients)
+        return _predict(spec, locations, coefficients)
     locations = locations.chunk()
-    return locations.map(partial(_predict, plan), _beside(locations, coefficients))
+    return locations.map(partial(_predict, spec), _beside(locations, coefficients))
 
 
 def _beside(observations: Observations, values: Array) -> Array:
@@ -50,14 +50,14 @@ def _each_test(block: Observations) -> Iterator[tuple[tuple[int, ...], Observati
         yield index, block.cut((*(slice(i, i + 1) for i in index), *rest))
 
 
-def _normal_equations(plan: Plan, block: Observations, chosen: np.ndarray) -> np.ndarray:
+def _normal_equations(spec: SumSpec, block: Observations, chosen: np.ndarray) -> np.ndarray:
     """ΦᵀWΦ, ΦᵀWr, the sum of the weights and the count, in one vector a test."""
     top, lead = chosen.shape[-1], block.residual.shape[: block.tests]
     sums = np.zeros((*lead, top * (top + 1) + 2))
     for index, test in _each_test(block):
         for window in slabs(test.residual.shape, BUDGET // top):
             slab = test.cut(window)
-            seen, pattern = slab.seen(), slab.patterns(plan)
+            seen, pattern = slab.seen(), slab.patterns(spec)
             values = np.broadcast_arrays(*(pattern(int(c)) for c in chosen[index].ravel()))
             weight = np.where(seen, slab.sigma, np.inf).astype(np.float64) ** -2
             # Scenes that share their locations are added up before they meet the patterns.
@@ -85,10 +85,10 @@ def _solve(patterns: int, ridge: float, sums: np.ndarray, chosen: np.ndarray) ->
     return coefficients
 
 
-def _predict(plan: Plan, block: Observations, coefficients: np.ndarray) -> np.ndarray:
+def _predict(spec: SumSpec, block: Observations, coefficients: np.ndarray) -> np.ndarray:
     fitted = np.zeros(block.residual.shape)
     for index, test in _each_test(block):
-        pattern, own = test.patterns(plan), coefficients[index].ravel()
+        pattern, own = test.patterns(spec), coefficients[index].ravel()
         for column in np.flatnonzero(own).tolist():
             fitted[index] += (own[column] * pattern(column))[(0,) * block.tests]
     return fitted

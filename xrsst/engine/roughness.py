@@ -1,107 +1,167 @@
 """The size, tails and correlation of noise, from differences in which a smooth error cancels."""
 
-import itertools
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-#: A third difference is blind to a parabola. It is taken between neighbours, and _LAG apart.
-_STENCIL, _LAG = np.array([1.0, -3.0, 3.0, -1.0]), 3
-#: For scattered points: the neighbour that stands for "farther", and the trend's highest degree.
-_FARTHER, _DEGREE = {1: 8, 2: 24}, {1: 16, 2: 10}
-_FEWEST = 12
+from xrsst.engine.lazy import Array
+from xrsst.engine.observations import packed
+
+#: A trend's highest degree, and the neighbour that stands for "farther", by the points' dimension.
+_DEGREE, _FARTHER = {1: 16, 2: 10}, {1: 8, 2: 24}
+#: Fewer observations than this say nothing of the noise.
+FEWEST = 12
+#: From the median absolute value of a normal variable to its standard deviation.
+_ROBUST = 1.4826
 
 
 class Roughness(NamedTuple):
-    """Sums over standardised differences, which add from scene to scene."""
+    """Sums over standardised differences in one direction, which add from scene to scene."""
 
-    near_count: float = 0
-    near_size: float = 0
-    far_count: float = 0
-    far_size: float = 0
-    far_squares: float = 0
-    far_fourth: float = 0
+    near_count: Array = 0
+    near_size: Array = 0
+    near_squares: Array = 0
+    far_count: Array = 0
+    far_size: Array = 0
+    far_squares: Array = 0
+    far_fourth: Array = 0
     #: Σ of the factor by which a difference dilutes the noise's excess kurtosis.
-    dilution: float = 0
+    dilution: Array = 0
+    #: Of the near differences added up along whole lines of a grid.
+    line_count: Array = 0
+    line_squares: Array = 0
+    #: Plain differences of neighbours: their count, and that times their robust standard
+    #: deviation, their mean size and their distance.
+    pair_count: Array = 0
+    pair_scatter: Array = 0
+    pair_size: Array = 0
+    pair_distance: Array = 0
+    #: Of residual/σ itself, where all this was measured.
+    count: Array = 0
+    squares: Array = 0
+    fourth: Array = 0
+
+    def packed(self) -> np.ndarray:
+        return np.stack(np.broadcast_arrays(*self), axis=-1).astype(np.float64)
 
     @classmethod
-    def of(cls, near: np.ndarray, far: np.ndarray, dilution: float) -> "Roughness":
-        squares = far * far
-        sizes = (near.size, np.abs(near).sum(), far.size, np.abs(far).sum())
-        return cls(*sizes, squares.sum(), (squares * squares).sum(), dilution * far.size)
+    def of(cls, packed: np.ndarray) -> "Roughness":
+        return cls(*np.moveaxis(packed, -1, 0))
 
 
-def along_rows(residual: np.ndarray, sigma: np.ndarray) -> Roughness:
-    """For the rows of a grid, with NaN in gaps; as scattered points if gaps leave few runs."""
-    near, far = (_third_differences(residual, sigma, lag) for lag in (1, _LAG))
-    seen = ~np.isnan(residual)
-    if min(near.size, far.size) < 0.05 * seen.sum():
-        return of_points(residual[seen], sigma[seen], np.argwhere(seen).astype(np.float64))
-    return Roughness.of(near, far, (_STENCIL**4).sum() / (_STENCIL**2).sum() ** 2)
+def pair_sums(differences: np.ndarray, distance: Array) -> dict[str, Array]:
+    """The ``pair_`` sums, along the last axis of differences over √2, with NaN in gaps."""
+    sizes = np.abs(differences)
+    count = np.count_nonzero(~np.isnan(sizes), axis=-1)
+    return {
+        "pair_count": count,
+        "pair_scatter": count * _ROBUST * median(sizes, count),
+        "pair_size": _sum(sizes),
+        "pair_distance": count * distance,
+    }
 
 
-def _third_differences(residual: np.ndarray, sigma: np.ndarray, lag: int) -> np.ndarray:
-    length = max(0, residual.shape[-1] - 3 * lag)
-    parts = [(weight, np.s_[..., k * lag : k * lag + length]) for k, weight in enumerate(_STENCIL)]
-    difference = sum(weight * residual[part] for weight, part in parts)
-    values = difference / np.sqrt(sum((weight * sigma[part]) ** 2 for weight, part in parts))
-    return values[~np.isnan(values)]
+def median(values: np.ndarray, count: Array) -> np.ndarray:
+    """Along the last axis, of which ``count`` are not NaN; 0 if none."""
+    if not values.shape[-1]:
+        return np.zeros(values.shape[:-1])
+    middle = np.stack([np.maximum(count - 1, 0) // 2, count // 2], axis=-1)
+    return np.nan_to_num(np.take_along_axis(np.sort(values), middle, axis=-1).mean(axis=-1))
 
 
-def of_points(residual: np.ndarray, sigma: np.ndarray, points: np.ndarray) -> Roughness:
-    """For observations at ``points`` (n, 1 or 2), about a polynomial trend."""
-    if len(residual) < _FEWEST:
-        return Roughness()
-    z, points = _detrended(residual, sigma, points)
-    count, dims = points.shape
-    farther = min(_FARTHER[dims], count // 4)
-    if dims == 1:
-        z = z[np.argsort(points[:, 0], kind="stable")]
-        near, far = z[1:] - z[:-1], z[farther:] - z[:-farther]
-    else:
-        from scipy.spatial import KDTree
-
-        near, far = z - z[KDTree(points).query(points, k=[2, farther + 1])[1].T]
-    return Roughness.of(near / math.sqrt(2), far / math.sqrt(2), 0.5)
+def level_sums(z: np.ndarray) -> dict[str, Array]:
+    """``count``, ``squares`` and ``fourth``, along the last axis."""
+    squares = np.fmax(z * z, 0)
+    return {
+        "count": z.shape[-1] - np.count_nonzero(np.isnan(z), axis=-1),
+        "squares": squares.sum(axis=-1),
+        "fourth": np.einsum("...i,...i", squares, squares),
+    }
 
 
-def _detrended(
-    residual: np.ndarray, sigma: np.ndarray, points: np.ndarray
+def about_trend(
+    points: np.ndarray, counts: np.ndarray, dims: int, terms: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """z about the trend, and the points' coordinates that vary, or else their order."""
-    varying = np.ptp(points, axis=0) > 0
-    points = points[:, varying] if varying.any() else np.arange(len(points), dtype=float)[:, None]
-    count, dims = points.shape
-    degree = max(d for d in range(_DEGREE[dims] + 1) if math.comb(d + dims, dims) <= count / 6)
-    unit = 2 * (points - points.min(axis=0)) / np.ptp(points, axis=0) - 1
-    powers = np.polynomial.legendre.legvander(unit, degree)
-    orders = [o for o in itertools.product(range(degree + 1), repeat=dims) if sum(o) <= degree]
-    trend = np.stack([powers[:, range(dims), order].prod(axis=1) / sigma for order in orders], 1)
-    z = residual / sigma
-    return z - trend @ np.linalg.lstsq(trend.T @ trend, trend.T @ z, rcond=1e-12)[0], points
+    """residual/σ about a polynomial of at most ``terms`` terms, and how many it has.
 
-
-def group_shifts(
-    residual: np.ndarray, sigma: np.ndarray, points: np.ndarray, groups: np.ndarray
-) -> list[float]:
-    """For dated points, each scene's mean about the trend, in its own standard errors."""
-    _, scene, counts = np.unique(groups, return_inverse=True, return_counts=True)
-    if len(residual) < _FEWEST or np.count_nonzero(counts > 1) < 2:
-        return []
-    sums = np.bincount(scene, _detrended(residual, sigma, points)[0])
-    return (sums / np.sqrt(counts))[counts > 1].tolist()
-
-
-def scene_shifts(residual: np.ndarray, sigma: np.ndarray) -> list[float]:
-    """The mean change between successive scenes (scene, pixel), in its own standard errors.
-
-    A steady model error cancels in it, and an offset of each scene does not.
+    ``points`` is (residual σ x y, record, point), with each record's ``counts`` points first.
     """
-    filled = np.flatnonzero(~np.isnan(residual).all(axis=-1))
-    shifts = []
-    for before, after in itertools.pairwise(filled):
-        change = (residual[after] - residual[before]) / np.hypot(sigma[after], sigma[before])
-        if count := np.count_nonzero(~np.isnan(change)):
-            shifts.append(float(np.nansum(change)) / math.sqrt(count))
-    return shifts
+    from xrsst.engine.kernel_noise import detrend
+
+    degrees = range(_DEGREE[dims] + 1)
+    orders = [(d - j, j) for d in degrees for j in range(1 + d * (dims - 1))]
+    sizes = np.array([0, *(math.comb(d + dims, dims) for d in degrees)])
+    terms = sizes[np.searchsorted(sizes, terms, "right") - 1]
+    left = np.full(points.shape[1:], np.nan)
+    detrend(packed(points), packed(counts, np.int64), np.array(orders), terms, left)
+    return left, terms
+
+
+def of_points(
+    left: np.ndarray, points: np.ndarray, dims: int, scenes: np.ndarray | None = None
+) -> Roughness:
+    """From what a trend has ``left`` (record, point). Neighbours share one of ``scenes``."""
+    seen = ~np.isnan(left)
+    each = seen.sum(axis=-1)
+    if scenes is not None:
+        each = each // (1 + np.count_nonzero(np.diff(scenes) > 0, axis=-1))
+    farther = np.clip(each // 4, 2, _FARTHER[dims])
+    places = points[2 : 2 + dims] - np.fmin.reduce(points[2 : 2 + dims], axis=-1, keepdims=True)
+    apart = 4 * np.fmax.reduce(places, axis=None, initial=0) or 1.0
+    places[0] = np.where(seen, places[0] + (0 if scenes is None else apart * scenes), np.nan)
+    neighbours = _along_a_line if dims == 1 else _in_the_plane
+    near, far, distance, reach = neighbours(left, places, farther)
+    # Where a scene has too few points, the nearest lie in another.
+    near[~(distance < apart / 2)] = far[~(reach < apart / 2)] = np.nan
+    near, far = near * math.sqrt(0.5), far * math.sqrt(0.5)
+    close, distant = level_sums(near), level_sums(far)
+    pairs = pair_sums(near, median(distance + 0 * near, close["count"]))
+    return Roughness(
+        near_count=close["count"],
+        near_size=pairs["pair_size"],
+        near_squares=close["squares"],
+        far_count=distant["count"],
+        far_size=_sum(np.abs(far)),
+        far_squares=distant["squares"],
+        far_fourth=distant["fourth"],
+        dilution=0.5 * distant["count"],
+        **pairs,
+        **level_sums(points[0] / points[1]),
+    )
+
+
+def _along_a_line(
+    left: np.ndarray, places: np.ndarray, farther: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    # Not NaN, which would slow the sort tenfold.
+    order = np.argsort(np.fmin(places[0], np.finfo(np.float64).max))
+    both = np.stack([np.take_along_axis(a, order, axis=-1) for a in (left, places[0])])
+    near, far = np.diff(both), np.full(both.shape, np.nan)
+    for lag in np.unique(farther).tolist():
+        chosen = slice(None) if (farther == lag).all() else farther == lag
+        far[:, chosen, lag:] = both[:, chosen, lag:] - both[:, chosen, :-lag]
+    return near[0], far[0], near[1], far[1]
+
+
+def _in_the_plane(
+    left: np.ndarray, places: np.ndarray, farther: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    from scipy.spatial import KDTree
+
+    found = np.full((4, *left.shape), np.nan)
+    for record, values in enumerate(left):
+        seen = ~np.isnan(values)
+        if seen.sum() <= farther[record]:
+            continue
+        if not (record and np.array_equal(places[:, record], places[:, record - 1], True)):
+            own = places[:, record, seen].T
+            distances, others = KDTree(own).query(own, k=[2, farther[record] + 1])
+        values = values[seen]
+        found[:, record, seen] = np.concatenate([values - values[others.T], distances.T])
+    return tuple(found)
+
+
+def _sum(sizes: np.ndarray) -> np.ndarray:
+    """Of values that are positive or NaN."""
+    return np.fmax(sizes, 0).sum(axis=-1)

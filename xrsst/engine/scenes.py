@@ -1,25 +1,30 @@
-"""Stacks of scenes: each scene's sums, reduced block by block, and log E after each."""
+"""Stacks of scenes: each scene's sums, reduced block by block."""
 
 import math
 from functools import partial
 
 import numpy as np
 
-from xrsst.engine import lazy, points
+from xrsst.engine import points
 from xrsst.engine.lazy import BUDGET, Array
 from xrsst.engine.moments import GridMoments, grid_moments
 from xrsst.engine.observations import Observations
-from xrsst.engine.plan import Plan
+from xrsst.engine.spec import SumSpec
+from xrsst.engine.sums import Sums
 
 
-def sums(observations: Observations, plan: Plan) -> Array:
-    """The sums (…, step, sum) of each scene on its own."""
-    shortcut = grid_moments(observations, plan)
+def sums(observations: Observations, spec: SumSpec) -> Sums:
+    """The sums (…, step) of each scene on its own."""
+    return Sums(_vectors(observations, spec), spec)
+
+
+def _vectors(observations: Observations, spec: SumSpec) -> Array:
+    shortcut = grid_moments(observations, spec)
     if not observations.lazy:
-        found: Array = _reduce(plan, shortcut, observations).squeeze(observations.pooled)
+        found: Array = _reduce(spec, shortcut, observations).squeeze(observations.pooled)
         return shortcut.sums(found) if shortcut else found
 
-    size, step = shortcut.size if shortcut else plan.size, observations.tests
+    size, step = shortcut.size if shortcut else spec.size, observations.tests
     observations = observations.chunk()
     tests = math.prod(observations.residual.chunksize[:step])
     longest = max(1, 2 * BUDGET // (tests * size))
@@ -28,39 +33,18 @@ def sums(observations: Observations, plan: Plan) -> Array:
         chunks[step] = tuple(part for whole in chunks[step] for part in _split(whole, longest))
         observations = observations.chunk(tuple(chunks))
     sizes = dict.fromkeys(observations.pooled, 1)
-    found = observations.map(partial(_reduce, plan, shortcut), sizes=sizes, tail=size)
+    found = observations.map(partial(_reduce, spec, shortcut), sizes=sizes, tail=size)
     found = _add_blocks(found, observations.pooled)
-    found = found.rechunk({step: max(1, BUDGET // (tests * plan.size))})
+    found = found.rechunk({step: max(1, BUDGET // (tests * spec.size))})
     if shortcut is None:
         return found
-    chunks = [*found.chunks[:-1], (plan.size,)]
+    chunks = [*found.chunks[:-1], (spec.size,)]
     return found.map_blocks(shortcut.sums, chunks=chunks, meta=found._meta)
 
 
-def scan(steps: Array, plan: Plan, start: Array) -> tuple[Array, Array]:
-    """log E (…, step) and the final sums (…, sum), continuing from the sums ``start``."""
-    return lazy.scan(partial(_advance, plan), steps, start)
-
-
-def evaluate(plan: Plan, totals: np.ndarray, *, each: bool) -> tuple[np.ndarray, ...]:
-    """From sums (…, sum): log E, the experts' log-wealth if ``each``, and sums less the fit."""
-    from xrsst.engine import kernel_wealth
-
-    lead = totals.shape[:-1]
-    rows = np.array(totals, dtype=np.float64, order="C").reshape(-1, plan.size)
-    log_e, wealth = np.empty(len(rows)), np.empty((len(rows), len(plan.bets) * each))
-    kernel_wealth.evaluate(rows, plan.pattern_tables, plan.expert_tables, log_e, wealth)
-    return log_e.reshape(lead), wealth.reshape(*lead, wealth.shape[1]), rows.reshape(totals.shape)
-
-
-def _advance(plan: Plan, steps: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    running = start[..., None, :] + steps.cumsum(axis=-2)
-    return evaluate(plan, running, each=False)[0], running[..., -1, :]
-
-
-def _reduce(plan: Plan, shortcut: GridMoments | None, block: Observations) -> np.ndarray:
+def _reduce(spec: SumSpec, shortcut: GridMoments | None, block: Observations) -> np.ndarray:
     kept = block.tests + 1
-    found = shortcut.of_block(block) if shortcut else points.block_totals(plan, block, kept)
+    found = shortcut.of_block(block) if shortcut else points.block_totals(spec, block, kept)
     return np.expand_dims(found, block.pooled)
 
 

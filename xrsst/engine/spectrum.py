@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xrsst.engine.plan import SCORE, Plan
+from xrsst.engine.spec import SCORE, SumSpec
 
 Covariance = Callable[[np.ndarray], np.ndarray]
 
@@ -26,19 +26,19 @@ class Spectrum:
     power: np.ndarray
     white: float
 
-    def forms(self, plan: Plan, field: Callable[[int], np.ndarray]) -> np.ndarray:
-        """The Fourier part for the plan's Gram entries; ``field`` gives a column's cell sums."""
+    def forms(self, spec: SumSpec, field: Callable[[int], np.ndarray]) -> np.ndarray:
+        """The Fourier part for the spec's Gram entries; ``field`` gives a column's cell sums."""
         from scipy.fft import rfft2
 
-        forms, power = np.zeros(plan.size), np.repeat(self.power, 2)
-        coupled = np.empty((len(plan.coupled), len(power)))
-        for column in range(plan.columns):
+        forms, power = np.zeros(spec.size), np.repeat(self.power, 2)
+        coupled = np.empty((len(spec.coupled), len(power)))
+        for column in range(spec.columns):
             modes = rfft2(field(column), self.padded)[self.kept].view(np.float64)
-            if column in plan.coupled:
-                coupled[plan.coupled.index(column)] = modes
+            if column in spec.coupled:
+                coupled[spec.coupled.index(column)] = modes
             else:
-                forms[SCORE + plan.columns + column] = np.einsum("i,i,i", modes, modes, power)
-        forms[plan.gram_rows(plan.coupled, plan.coupled)] = (coupled * power) @ coupled.T
+                forms[SCORE + spec.columns + column] = np.einsum("i,i,i", modes, modes, power)
+        forms[spec.gram_rows(spec.coupled, spec.coupled)] = (coupled * power) @ coupled.T
         return forms
 
 

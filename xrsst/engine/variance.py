@@ -14,7 +14,7 @@ import numpy as np
 from xrsst._errors import InputError
 from xrsst.engine.lazy import BUDGET, Array, is_lazy
 from xrsst.engine.observations import Observations
-from xrsst.engine.plan import Plan
+from xrsst.engine.spec import SumSpec
 from xrsst.engine.spectrum import Covariance, Spectrum, spectrum
 
 #: A longer side is binned into this many cells.
@@ -25,7 +25,9 @@ _MOST_DIRECT = 4000
 _NEAR_CELLS = 6
 
 
-def variances(observations: Observations, plan: Plan, covariance: Covariance, sums: Array) -> Array:
+def variances(
+    observations: Observations, spec: SumSpec, covariance: Covariance, sums: Array
+) -> Array:
     """W (…, step, sum), in the places where ``sums`` holds G."""
     if not observations.places:
         raise InputError("Correlated noise needs distances. Give the data x (and y) coordinates.")
@@ -33,13 +35,13 @@ def variances(observations: Observations, plan: Plan, covariance: Covariance, su
         return sums * covariance(np.zeros(1))[0]
     spacing = lattice_spacing(observations)
     if spacing is None:
-        return _scattered(observations, plan, covariance)
+        return _scattered(observations, spec, covariance)
     if len(spacing) == 1:
         observations, spacing = observations.each(lambda a: a[..., None, :]), spacing * 2
     shape = observations.residual.shape[-2:]
     cell = tuple(1 if side <= _LONGEST_EXACT else -(-side // _CELLS) for side in shape)
     power = spectrum(covariance, shape, spacing, cell)
-    return _on_lattice(observations, plan, power, cell) + power.white * sums
+    return _on_lattice(observations, spec, power, cell) + power.white * sums
 
 
 def lattice_spacing(observations: Observations) -> tuple[float, ...] | None:
@@ -59,7 +61,7 @@ def lattice_spacing(observations: Observations) -> tuple[float, ...] | None:
     return tuple(steps[axis] for axis in observations.pooled)
 
 
-def _weights(plan: Plan, block: Observations) -> tuple[np.ndarray, Callable[[], np.ndarray]]:
+def _weights(spec: SumSpec, block: Observations) -> tuple[np.ndarray, Callable[[], np.ndarray]]:
     """The patterns' weights, and a way to get the Jacobian's, with zeros in gaps."""
     seen = block.seen()
 
@@ -67,7 +69,7 @@ def _weights(plan: Plan, block: Observations) -> tuple[np.ndarray, Callable[[], 
         usable = seen & (block.sigma > 0)
         return np.divide(1.0, block.sigma, out=np.zeros(seen.shape), where=usable, dtype=np.float64)
 
-    return (seen if plan.scale is None else plan.scale * inverse()), inverse
+    return (seen if spec.scale is None else spec.scale * inverse()), inverse
 
 
 def _weighted(weight: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -75,16 +77,16 @@ def _weighted(weight: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 def _on_lattice(
-    observations: Observations, plan: Plan, power: Spectrum, cell: tuple[int, ...]
+    observations: Observations, spec: SumSpec, power: Spectrum, cell: tuple[int, ...]
 ) -> Array:
     *lead, height, width = observations.residual.shape
     cells = [np.arange(side) // k for side, k in zip((height, width), cell, strict=True)]
     ones = (1,) * len(lead)
     numbers = (cells[0].reshape(*ones, -1, 1), cells[1].reshape(*ones, 1, -1))
     observations = replace(observations, columns=observations.columns + numbers)
-    channels = 1 + len(observations.coordinates) + plan.columns - len(plan.separable)
+    channels = 1 + len(observations.coordinates) + spec.columns - len(spec.separable)
     if not observations.lazy:
-        return _lattice_forms(plan, power, [np.unique(c) for c in cells], _bin(plan, observations))
+        return _lattice_forms(spec, power, [np.unique(c) for c in cells], _bin(spec, observations))
 
     observations = observations.chunk()
     pieces = [
@@ -92,14 +94,14 @@ def _on_lattice(
         for number, chunks in zip(cells, observations.residual.chunks[-2:], strict=True)
     ]
     sizes = {len(lead) + axis: tuple(map(len, pieces[axis])) for axis in range(2)}
-    binned = observations.map(partial(_bin, plan), sizes=sizes, tail=channels)
+    binned = observations.map(partial(_bin, spec), sizes=sizes, tail=channels)
     each = math.prod(binned.shape[-3:]) * math.prod(binned.chunksize[: len(lead) - 1])
     whole = dict.fromkeys(range(len(lead), binned.ndim), -1)
     binned = binned.rechunk({len(lead) - 1: max(1, BUDGET // each), **whole})
     return binned.map_blocks(
-        partial(_lattice_forms, plan, power, [np.concatenate(piece) for piece in pieces]),
+        partial(_lattice_forms, spec, power, [np.concatenate(piece) for piece in pieces]),
         drop_axis=(len(lead), len(lead) + 1),
-        chunks=(*binned.chunks[:-3], (plan.size,)),
+        chunks=(*binned.chunks[:-3], (spec.size,)),
         meta=np.empty((0,) * (len(lead) + 1)),
     )
 
@@ -112,53 +114,53 @@ def _merge(values: np.ndarray, numbers: list[np.ndarray], axis: int) -> np.ndarr
     return values
 
 
-def _bin(plan: Plan, block: Observations) -> np.ndarray:
+def _bin(spec: SumSpec, block: Observations) -> np.ndarray:
     """Per cell: the weight, its first moments, and the weighted columns that are not separable."""
     numbers = [number.ravel() for number in block.columns[-2:]]
     block = replace(block, columns=block.columns[:-2])
-    weight, inverse = _weights(plan, block)
+    weight, inverse = _weights(spec, block)
     channels = [_merge(weight, numbers, -2)]
-    for place, values in enumerate([*block.unit(), *block.given(plan)]):
-        fitted = place >= len(block.coordinates) + plan.patterns - len(plan.separable)
+    for place, values in enumerate([*block.unit(), *block.given(spec)]):
+        fitted = place >= len(block.coordinates) + spec.patterns - len(spec.separable)
         channels.append(_merge(_weighted(inverse() if fitted else weight, values), numbers, -2))
     return np.stack(channels, axis=-1)
 
 
 def _lattice_forms(
-    plan: Plan, power: Spectrum, numbers: list[np.ndarray], binned: np.ndarray
+    spec: SumSpec, power: Spectrum, numbers: list[np.ndarray], binned: np.ndarray
 ) -> np.ndarray:
     binned = _merge(binned, numbers, -3)
-    forms, last = np.zeros((*binned.shape[:-3], plan.size)), None
+    forms, last = np.zeros((*binned.shape[:-3], spec.size)), None
     for index in np.ndindex(binned.shape[:-3]):
         if last is not None and np.array_equal(binned[index], binned[last]):
             forms[index] = forms[last]
         elif binned[index].any():
-            forms[index], last = power.forms(plan, _cell_sums(plan, binned[index])), index
+            forms[index], last = power.forms(spec, _cell_sums(spec, binned[index])), index
     return forms
 
 
-def _cell_sums(plan: Plan, channels: np.ndarray) -> Callable[[int], np.ndarray]:
+def _cell_sums(spec: SumSpec, channels: np.ndarray) -> Callable[[int], np.ndarray]:
     """Separable patterns hardly vary within a cell, so they are taken at its centroid."""
-    weight, given = channels[..., 0], channels.shape[-1] - plan.columns
-    moments = np.moveaxis(channels[..., 1 : given + len(plan.separable)], -1, 0)
+    weight, given = channels[..., 0], channels.shape[-1] - spec.columns
+    moments = np.moveaxis(channels[..., 1 : given + len(spec.separable)], -1, 0)
     centroids = moments / np.where(weight > 0, weight, 1)
-    factors = {part for pattern in plan.separable for part in enumerate(pattern)}
+    factors = {part for pattern in spec.separable for part in enumerate(pattern)}
     values = {(axis, factor): factor.at(centroids[axis]) for axis, factor in factors}
 
     def field(column: int) -> np.ndarray:
-        if column >= len(plan.separable):
+        if column >= len(spec.separable):
             return channels[..., given + column]
-        return math.prod((values[part] for part in enumerate(plan.separable[column])), start=weight)
+        return math.prod((values[part] for part in enumerate(spec.separable[column])), start=weight)
 
     return field
 
 
-def _scattered(observations: Observations, plan: Plan, covariance: Covariance) -> Array:
+def _scattered(observations: Observations, spec: SumSpec, covariance: Covariance) -> Array:
     groups = observations.groups
     groups = np.zeros((1,) * observations.residual.ndim) if groups is None else groups
     extra = (*observations.places, groups)
     observations = replace(observations, columns=observations.columns + extra)
-    function = partial(_scattered_block, plan, covariance, len(extra))
+    function = partial(_scattered_block, spec, covariance, len(extra))
     if observations.lazy:
         observations = observations.chunk()
         whole = (
@@ -166,17 +168,17 @@ def _scattered(observations: Observations, plan: Plan, covariance: Covariance) -
             *[-1] * len(observations.pooled),
         )
         sizes = dict.fromkeys(observations.pooled, 1)
-        forms = observations.chunk(whole).map(function, sizes=sizes, tail=plan.size)
+        forms = observations.chunk(whole).map(function, sizes=sizes, tail=spec.size)
     else:
         forms = function(observations)
     return forms.squeeze(axis=observations.pooled)
 
 
 def _scattered_block(
-    plan: Plan, covariance: Covariance, extra: int, block: Observations
+    spec: SumSpec, covariance: Covariance, extra: int, block: Observations
 ) -> np.ndarray:
     lead = block.residual.shape[: block.tests + 1]
-    forms = np.zeros((*lead, plan.size))
+    forms = np.zeros((*lead, spec.size))
     last: list[np.ndarray] = []
     for index in np.ndindex(lead):
         scene = block.cut((*(slice(i, i + 1) for i in index), *[slice(None)] * len(block.pooled)))
@@ -189,25 +191,25 @@ def _scattered_block(
         points = np.stack(places, axis=1).astype(np.float64)
         if not np.isfinite(points).all():
             raise InputError("An observation has no finite x or y. Mask it with NaN.")
-        weight, inverse = _weights(plan, scene)
-        pattern = scene.patterns(plan)
-        values = np.empty((len(points), plan.columns))
-        for column in range(plan.columns):
-            by = weight if column < plan.patterns else inverse()
+        weight, inverse = _weights(spec, scene)
+        pattern = scene.patterns(spec)
+        values = np.empty((len(points), spec.columns))
+        for column in range(spec.columns):
+            by = weight if column < spec.patterns else inverse()
             values[:, column] = _weighted(by, pattern(column))
         order = np.argsort(groups, kind="stable")
         for members in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1):
-            forms[index] += _point_forms(plan, covariance, points[members], values[members])
+            forms[index] += _point_forms(spec, covariance, points[members], values[members])
         last = [forms[index], *scene.arrays[1:]]
     return np.expand_dims(forms, block.pooled)
 
 
 def _point_forms(
-    plan: Plan, covariance: Covariance, points: np.ndarray, values: np.ndarray
+    spec: SumSpec, covariance: Covariance, points: np.ndarray, values: np.ndarray
 ) -> np.ndarray:
     from scipy.spatial.distance import cdist
 
-    forms, spread = np.zeros(plan.size), np.zeros(values.shape)
+    forms, spread = np.zeros(spec.size), np.zeros(values.shape)
     if len(points) <= _MOST_DIRECT:
         rows = BUDGET // _MOST_DIRECT
         for start in range(0, len(points), rows):
@@ -223,13 +225,13 @@ def _point_forms(
         flat = np.ravel_multi_index(tuple(cells), shape)
         far = spectrum(lambda d: covariance(np.maximum(d, radius)), shape, (side, side), (1, 1))
         forms = far.forms(
-            plan, lambda c: np.bincount(flat, values[:, c], math.prod(shape)).reshape(shape)
+            spec, lambda c: np.bincount(flat, values[:, c], math.prod(shape)).reshape(shape)
         )
         spread = _near_spread(covariance, radius, points, values)
-    coupled = list(plan.coupled)
-    near = np.zeros(plan.size)
-    near[plan.information] = np.einsum("ij,ij->j", values, spread)[: plan.patterns]
-    near[plan.gram_rows(coupled, coupled)] = values[:, coupled].T @ spread[:, coupled]
+    coupled = list(spec.coupled)
+    near = np.zeros(spec.size)
+    near[spec.information] = np.einsum("ij,ij->j", values, spread)[: spec.patterns]
+    near[spec.gram_rows(coupled, coupled)] = values[:, coupled].T @ spread[:, coupled]
     return forms + near
 
 

@@ -1,7 +1,6 @@
 """Errors that are correlated within a scene."""
 
 import json
-import warnings
 from collections.abc import Callable
 from dataclasses import KW_ONLY, asdict, dataclass
 from functools import partial
@@ -11,25 +10,16 @@ import numpy as np
 import xarray as xr
 
 from xrsst._errors import InputError, require
-from xrsst.banks._bound import BoundBank
+from xrsst._roles import Roles, resolve
 from xrsst.banks._options import positive
-from xrsst.engine import scenes
-from xrsst.engine.lazy import Array, over_tests
-from xrsst.engine.observations import Observations
-from xrsst.engine.plan import SCORE, WEIGHT, Plan
-from xrsst.engine.variance import variances
-from xrsst.noise._base import Noise, Projections, Setting
+from xrsst.engine.weighing import Stationary
 from xrsst.noise._covariance import FittedCovariance, fit_covariance
-from xrsst.noise._gaussian import Gaussian
+from xrsst.noise._null import Concern, Noise, Null, register
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.lines import Line2D
 
-#: Banks with more patterns than this are weighed one pattern at a time, but for joint bets.
-_MOST_COUPLED = 64
-#: Added to W's diagonal, in proportion. It keeps W an upper bound, and its inverse stable.
-_RIDGE = 1e-8
 #: Where a covariance is probed, to recognise it on resume.
 _PROBES = np.append(0, np.logspace(-6, 7, 53))
 
@@ -61,9 +51,6 @@ class Correlated(Noise):
     covariance: Callable[[np.ndarray], Any]
     _: KW_ONLY
     clip: float | None = None
-
-    _pools_records = True
-    _by_point = False
 
     def __post_init__(self) -> None:
         if self.clip is not None:
@@ -104,7 +91,7 @@ class Correlated(Noise):
             Clip residual/σ at ± this value, here and in the test.
         """
         clip = None if clip is None else positive("clip", clip)
-        return cls(fit_covariance(stable_ground, var, sigma, clip), clip=clip)
+        return cls(fit_covariance(resolve(stable_ground, var, sigma), clip), clip=clip)
 
     @classmethod
     def from_result(cls, result: xr.Dataset) -> "Correlated":
@@ -134,104 +121,58 @@ class Correlated(Noise):
         lines += ax.plot(distances, fit(distances), color="#0072B2", label="fitted")
         ax.axhline(0, color="0.7", linewidth=0.8, zorder=0)
         unit = f" [{fit.units}]" if fit.units else ""
-        ax.set(xscale="log", xlabel=f"distance{unit}", ylabel="covariance of residual / σ")
+        ax.set(xscale="log", ylabel="covariance of residual / σ")
+        ax.set_xlabel(f"distance{unit}", parse_math=False)
         ax.legend(title=f"variance {fit(np.zeros(1))[0]:.2f}", frameon=False)
         return lines
-
-    def _describe(self) -> dict[str, Any]:
-        described = {**super()._describe(), "clip": self.clip}
-        if isinstance(self.covariance, FittedCovariance):
-            return {**described, "fit": asdict(self.covariance)}
-        values = _evaluate(self.covariance, _PROBES)
-        return {**described, "probes": [float(f"{value:.8g}") for value in values]}
-
-    def _check(self, setting: Setting) -> None:
-        if setting.layout.through_space:
-            raise InputError(
-                "Under Correlated noise a step is a whole scene, as its parts depend on each "
-                "other. Leave out dim=, or name the dimension that counts scenes."
-            )
-        if setting.layout.fitted and self.clip is not None:
-            raise InputError(
-                "clip= cannot be combined with jacobian=: clipped residuals do not change "
-                "linearly with the fit. Use clip=None, or test data that the fit did not use."
-            )
-        fit, extent = self.covariance, setting.layout.extent
-        if not isinstance(fit, FittedCovariance):
-            return
-        if extent and fit.reach < extent / 2:
-            lack = f"it reaches {fit.reach:.3g}, and the patterns span {extent:.3g}"
-        elif fit.thin:
-            lack = "it shows the longest only a few times"
-        else:
-            return
-        warnings.warn(
-            f"The stable ground is too small to show the ranges that the bank depends on: {lack}. "
-            "That can cause a false alarm. Fit on ground spread over the whole area and on more "
-            "scenes, or use Symmetric noise (--noise symmetric) on a stack.",
-            stacklevel=4,
-        )
-
-    def _plan(self, bank: BoundBank, fitted: int, scale: float | None) -> Plan:
-        if len(bank.patterns) <= _MOST_COUPLED:
-            coupled = set(range(len(bank.patterns) + fitted))
-        elif fitted:
-            raise InputError(
-                f"Correlated noise with jacobian= takes a bank of at most {_MOST_COUPLED} "
-                f"patterns, and this one has {len(bank.patterns)}. Use a smaller bank."
-            )
-        else:
-            joint = (expert for expert in bank.experts if expert.kind == "joint")
-            coupled = {bank.column[pattern] for expert in joint for pattern in expert.patterns}
-        return bank.plan(fitted=fitted, scale=scale, clip=self.clip, coupled=tuple(sorted(coupled)))
-
-    def _estimator(self) -> Noise:
-        return self if self.clip is None else Gaussian()
-
-    def _scene_sums(self, observations: Observations, plan: Plan) -> Array:
-        sums = scenes.sums(observations, plan)
-        spread = variances(observations, plan, partial(_evaluate, self.covariance), sums)
-        return over_tests(partial(_weigh, plan), sums.ndim - 1, (plan.size,), sums, spread)
-
-    def _margin(self, sums: Projections) -> np.ndarray:
-        return super()._margin(sums) * (1 if self.clip is None else np.nan)
 
 
 def _evaluate(covariance: Callable[[np.ndarray], Any], distances: np.ndarray) -> np.ndarray:
     return np.asarray(covariance(distances.ravel()), dtype=np.float64).reshape(distances.shape)
 
 
-def _weigh(plan: Plan, sums: np.ndarray, spread: np.ndarray) -> np.ndarray:
-    """S ← G W⁻¹ S and G ← G W⁻¹ G. ``spread`` holds W where ``sums`` holds G."""
-    weighed = sums.copy()
-    information, variance = sums[..., plan.information], spread[..., plan.information]
-    seen = plan.informed(sums)
-    if (seen & (variance <= 0)).any():
-        raise InputError(_INDEFINITE)
-    ratio = seen * information / np.where(seen, variance, 1)
-    weighed[..., plan.score] *= ratio
-    weighed[..., plan.information] *= ratio
-    if not plan.coupled:
-        return weighed
-
-    rows, scores = plan.gram_rows(plan.coupled, plan.coupled), SCORE + np.array(plan.coupled)
-    gram, matrix = sums[..., rows], spread[..., rows]
-    # Columns are scaled alike, so that a badly scaled Jacobian does no harm.
-    sizes = np.diagonal(matrix, axis1=-2, axis2=-1)
-    floor = _RIDGE * sums[..., WEIGHT, None] * (np.array(plan.coupled) < plan.patterns)
-    sizes = np.maximum(sizes, floor)
-    scaling = (sizes > 0) / np.sqrt(np.where(sizes > 0, sizes, 1))
-    values, vectors = np.linalg.eigh(matrix * scaling[..., None] * scaling[..., None, :])
-    if (values[..., 0] < -0.05 * values[..., -1]).any():
-        raise InputError(_INDEFINITE)
-    whiten = vectors * scaling[..., None] / np.sqrt(np.abs(values) + _RIDGE)[..., None, :]
-    loadings = gram @ whiten
-    weighed[..., scores] = (loadings @ (sums[..., None, scores] @ whiten).mT)[..., 0]
-    weighed[..., rows] = loadings @ loadings.mT
-    return weighed
+def _parameters(noise: Correlated) -> dict[str, Any]:
+    if isinstance(noise.covariance, FittedCovariance):
+        return {"clip": noise.clip, "fit": asdict(noise.covariance)}
+    values = _evaluate(noise.covariance, _PROBES)
+    return {"clip": noise.clip, "probes": [float(f"{value:.8g}") for value in values]}
 
 
-_INDEFINITE = (
-    "This covariance gives a pattern a negative variance, so it is not positive definite. Use a "
-    "valid model, such as an exponential, or Correlated.fit."
+def _concerns(noise: Correlated, roles: Roles) -> list[Concern]:
+    if roles.fitted and noise.clip is not None:
+        text = (
+            "clip= cannot be combined with jacobian=: clipped residuals do not change "
+            "linearly with the fit. Use clip=None, or test data that the fit did not use."
+        )
+        return [Concern("fit", text, refuses=True)]
+    fit, extent = noise.covariance, roles.extent
+    if not isinstance(fit, FittedCovariance):
+        return []
+    if extent and fit.reach < extent / 2:
+        lack = f"it reaches {fit.reach:.3g}, and the patterns span {extent:.3g}"
+    elif fit.thin:
+        lack = "it shows the longest only a few times"
+    else:
+        return []
+    text = (
+        f"The stable ground is too small to show the ranges that the bank depends on: {lack}. "
+        "That can cause a false alarm. Fit on ground spread over the whole area and on more scenes."
+    )
+    return [Concern("ground", text)]
+
+
+register(
+    Null(
+        Correlated,
+        "correlated",
+        weighing=lambda noise: Stationary(
+            noise.clip, covariance=partial(_evaluate, noise.covariance)
+        ),
+        contradicted_by=("rougher", "scattered", "wild"),
+        allowance="weighed",
+        concerns=_concerns,
+        parameters=_parameters,
+        fit=Correlated.fit,
+        from_result=Correlated.from_result,
+    )
 )

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xrsst._errors import InputError
-from xrsst._input import Data, Sigma, laid_out, places, read, scenes_of_points, space_dims
+from xrsst._roles import Roles
 from xrsst.engine.lazy import is_lazy
 from xrsst.engine.observations import Observations, check_values
 from xrsst.engine.variance import lattice_spacing
@@ -48,23 +48,14 @@ class FittedCovariance:
         return " + ".join([f"{self.nugget:.3g}·[d=0]", *terms, f"{self.offset:.3g}"])
 
 
-def fit_covariance(
-    data: Data, var: str | None, sigma: Sigma, clip: float | None
-) -> FittedCovariance:
-    residual, errors = read(data, var, sigma)
-    located = places(data, residual)
-    if not located:
+def fit_covariance(roles: Roles, clip: float | None) -> FittedCovariance:
+    if not roles.places:
         raise InputError(
             "Fitting a covariance needs distances. Give the data x (and y) coordinates."
         )
-    space = space_dims(residual, located)
-    dims = [None, *(dim for dim in residual.dims if dim not in space), *space]
-    values, sigmas = (laid_out(v, dims, "sigma") for v in (residual.variable, errors))
-    where = tuple(laid_out(place.variable, dims, str(place.name)) for place in located)
-    ground = Observations(values, sigmas, where, None, (), len(dims) - len(space) - 1, where)
+    ground = roles.as_scenes().observations()
     # Points from different scenes say nothing of the covariance within one.
-    dated = scenes_of_points(residual)
-    scene = None if dated is None else dated.values
+    scene = None if roles.point_scenes is None else roles.point_scenes.values
 
     bins: dict[int, np.ndarray] = {}
     filled = _filled_maps(ground)
@@ -84,7 +75,8 @@ def fit_covariance(
             "the data, or add scenes."
         )
     maps = len(filled) * (1 if scene is None else len(np.unique(scene)))
-    return _fit(table, maps=maps, units=str(located[0].attrs.get("units", "")))
+    units = next(iter(roles.places.values())).attrs.get("units", "")
+    return _fit(table, maps=maps, units=str(units))
 
 
 def _fit(table: np.ndarray, maps: int, units: str) -> FittedCovariance:

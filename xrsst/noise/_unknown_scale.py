@@ -2,11 +2,8 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
-from xrsst.banks._bound import BoundBank
-from xrsst.engine.plan import Plan
-from xrsst.noise._base import Noise, Projections
+from xrsst.noise._gaussian import DEPENDENT_OR_HEAVY
+from xrsst.noise._null import Noise, Null, register
 
 
 @dataclass(frozen=True)
@@ -18,12 +15,13 @@ class UnknownScale(Noise):
     read as a normal one with standard deviation a.
     """
 
-    def _plan(self, bank: BoundBank, fitted: int, scale: float | None) -> Plan:
-        return bank.plan(fitted=fitted, scale=scale, known_scale=False)
 
-    def _margin(self, sums: Projections) -> np.ndarray:
-        # The amplitudes that, once subtracted, leave an expert's wealth below M/α.
-        needed = -np.expm1(-(np.log1p(sums.spread) + 2 * sums.level) / sums.freedom)
-        room = sums.spread / (1 + sums.spread) - needed
-        unexplained = np.maximum(sums.squares - sums.score**2 / sums.information, 0)
-        return np.where(room > 0, np.sqrt(needed * unexplained / (room * sums.information)), np.inf)
+register(
+    Null(
+        UnknownScale,
+        "unknown-scale",
+        rule="scale-free mixture",
+        needs_sigma=False,
+        contradicted_by=DEPENDENT_OR_HEAVY,
+    )
+)

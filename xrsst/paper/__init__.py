@@ -4,4 +4,7 @@ They are those of I. Kazlauskaite, "Sequential Structure-Sensitive Residual Diag
 Inverse Problems".
 """
 
-__all__: list[str] = []
+from xrsst.paper._published import RULES, Cell, decimals, published
+from xrsst.paper._reproduce import STUDIES, prepare, reproduce
+
+__all__ = ["RULES", "STUDIES", "Cell", "decimals", "prepare", "published", "reproduce"]

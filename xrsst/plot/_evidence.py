@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from xrsst.plot._reading import POINT, Digest, Index
+from xrsst.plot._plotted import POINT, Index, PlottedResult
 from xrsst.plot._style import ACCENT, BAND, COLOURS, QUANTILES, open_frame, rounded
 
 if TYPE_CHECKING:
@@ -29,10 +29,10 @@ class _Curve(NamedTuple):
     rejected: float
 
 
-def draw_evidence(digest: Digest, ax: "Axes") -> "list[Artist]":
-    alpha = digest.result.attrs["alpha"]
-    curves = [_curve(digest, test) for test in digest.tests("log_e", POINT)]
-    artists = (_one_step if digest.steps == 1 else _trajectories)(digest, curves, ax)
+def draw_evidence(plotted: PlottedResult, ax: "Axes") -> "list[Artist]":
+    alpha = plotted.result.attrs["alpha"]
+    curves = [_curve(plotted, test) for test in plotted.tests("log_e", POINT)]
+    artists = (_one_step if plotted.steps == 1 else _trajectories)(plotted, curves, ax)
     label = f"threshold, α = {alpha:g}"
     artists.append(ax.axhline(-math.log(alpha), color=ACCENT, ls="--", lw=1.2, label=label))
     ax.axhline(0, color="0.8", lw=0.8, zorder=0)
@@ -49,79 +49,79 @@ def draw_evidence(digest: Digest, ax: "Axes") -> "list[Artist]":
     return artists
 
 
-def _curve(digest: Digest, test: Index) -> _Curve:
-    result = digest.result[["log_e", "step_of_point", "stop"]].isel(test)
-    runs = result["log_e"].transpose(..., POINT).values.reshape(digest.runs, -1)
+def _curve(plotted: PlottedResult, test: Index) -> _Curve:
+    result = plotted.result[["log_e", "step_of_point", "stop"]].isel(test)
+    runs = result["log_e"].transpose(..., POINT).values.reshape(plotted.runs, -1)
     stops = np.nan_to_num(result["stop"].values, nan=np.inf)
     lower, middle, upper = np.quantile(runs, QUANTILES, axis=0)
     stop = float(np.quantile(stops, 0.5, method="inverted_cdf"))
     step = result["step_of_point"].values
-    return _Curve(digest.name(test), step, lower, middle, upper, stop, np.isfinite(stops).mean())
+    return _Curve(plotted.name(test), step, lower, middle, upper, stop, np.isfinite(stops).mean())
 
 
-def _label(digest: Digest, curve: _Curve) -> str:
-    if not digest.ensemble:
+def _label(plotted: PlottedResult, curve: _Curve) -> str:
+    if not plotted.ensemble:
         return curve.name or "log E"
-    label = f"median and {BAND} of {digest.runs:,}; {curve.rejected:.0%} rejected"
+    label = f"median and {BAND} of {plotted.runs:,}; {curve.rejected:.0%} rejected"
     return f"{curve.name}: {label}" if curve.name else label
 
 
-def _trajectories(digest: Digest, curves: list[_Curve], ax: "Axes") -> "list[Artist]":
+def _trajectories(plotted: PlottedResult, curves: list[_Curve], ax: "Axes") -> "list[Artist]":
     def along(step: np.ndarray) -> np.ndarray:
-        return step if digest.dates is None else digest.dates[step.astype(np.int64) - 1]
+        return step if plotted.dates is None else plotted.dates[step.astype(np.int64) - 1]
 
     lines: list[Artist] = []
     others: list[Artist] = []
     for curve, colour in zip(curves, COLOURS, strict=False):
-        x, marker = along(curve.step), "." if digest.steps <= _FEW_STEPS else ""
-        stop = f"{'median ' * bool(digest.ensemble)}stop at step {curve.stop:,.0f}"
-        stopped, alone = curve.stop <= digest.steps, len(curves) == 1
-        label = _label(digest, curve) + (f"; {stop}" if stopped and not alone else "")
+        x, marker = along(curve.step), "." if plotted.steps <= _FEW_STEPS else ""
+        stop = f"{'median ' * bool(plotted.ensemble)}stop at step {curve.stop:,.0f}"
+        stopped, alone = curve.stop <= plotted.steps, len(curves) == 1
+        label = _label(plotted, curve) + (f"; {stop}" if stopped and not alone else "")
         lines += ax.plot(x, curve.middle, color=colour, marker=marker, label=label)
-        if digest.ensemble:
+        if plotted.ensemble:
             others.append(
                 ax.fill_between(x, curve.lower, curve.upper, color=colour, alpha=0.2, lw=0)
             )
         if stopped:
             height = max(
                 np.interp(curve.stop, curve.step, curve.middle),
-                -math.log(digest.result.attrs["alpha"]),
+                -math.log(plotted.result.attrs["alpha"]),
             )
             others += ax.plot(
                 along(np.array([curve.stop])), [height], "o", mfc="white", mec=colour, mew=1.8,
                 ms=7, zorder=4, label=stop if alone else None,
             )  # fmt: skip
-    _label_steps(digest, min(curve.stop for curve in curves), ax)
+    _label_steps(plotted, min(curve.stop for curve in curves), ax)
     return lines + others
 
 
-def _label_steps(digest: Digest, stop: float, ax: "Axes") -> None:
+def _label_steps(plotted: PlottedResult, stop: float, ax: "Axes") -> None:
     from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
     from matplotlib.ticker import MaxNLocator
 
-    if digest.dates is not None:
+    if plotted.dates is not None:
         locator = AutoDateLocator(minticks=3, maxticks=8)
         ax.xaxis.set_major_locator(locator)
         ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
         ax.set_xlabel("date")
         return
-    if digest.steps > 1000 and stop < digest.steps / 50:
+    if plotted.steps > 1000 and stop < plotted.steps / 50:
         ax.set_xscale("log")
     else:
         ax.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
         ax.xaxis.set_major_formatter("{x:,.0f}")
-    points = digest.result.attrs["sequence"] == "obs"
+    points = plotted.result.attrs["sequence"] == "obs"
     ax.set_xlabel("observations seen" if points else "steps, in stored order")
 
 
-def _one_step(digest: Digest, curves: list[_Curve], ax: "Axes") -> "list[Artist]":
+def _one_step(plotted: PlottedResult, curves: list[_Curve], ax: "Axes") -> "list[Artist]":
     """A map has no trajectory: a stem for each test."""
     artists: list[Artist] = []
     for place, (curve, colour) in enumerate(zip(curves, COLOURS, strict=False)):
         value = curve.middle[0]
-        label = _label(digest, curve) if digest.ensemble else None
+        label = _label(plotted, curve) if plotted.ensemble else None
         artists += ax.plot([place], [value], "o", color=colour, ms=8, label=label)
-        if digest.ensemble:
+        if plotted.ensemble:
             artists.append(ax.vlines(place, curve.lower, curve.upper, colour, lw=8, alpha=0.3))
         else:
             artists.append(ax.vlines(place, 0, value, colour))

@@ -3,6 +3,8 @@
 import json
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -11,15 +13,17 @@ from xrsst import _input
 from xrsst._errors import InputError
 from xrsst._input import Data, Sigma
 from xrsst.banks import Bank
-from xrsst.banks._bank import bind
+from xrsst.banks._bank import bind, with_domain
 from xrsst.banks._bound import BoundBank
-from xrsst.diagnostics.correct import correct
-from xrsst.diagnostics.problem import coordinate_range
-from xrsst.diagnostics.result import BASIS, saved_bank
+from xrsst.diagnostics.correct import RIDGE, evaluate
+from xrsst.diagnostics.placement import BankOnData, place
+from xrsst.diagnostics.ranking import Ranked
+from xrsst.diagnostics.stored import BASIS, saved_bank, saved_rule
+from xrsst.engine import regression
+from xrsst.engine.domain import coordinate_range
 from xrsst.engine.observations import Observations
-from xrsst.engine.regression import predict
 from xrsst.plot._fields import Field, reduced
-from xrsst.plot._reading import Digest, Index, Row
+from xrsst.plot._plotted import Index, PlottedResult
 from xrsst.plot._style import plain, rounded
 
 _FEWEST = 5
@@ -39,34 +43,41 @@ class Fit:
 
 
 def fit_of(
-    digest: Digest,
-    data: Data | None,
+    plotted: PlottedResult,
+    data: Data | BankOnData | None,
     bank: Bank | None = None,
     var: str | None = None,
     sigma: Sigma = None,
     top: int | None = None,
 ) -> Fit:
-    bank = _bank_of(digest, bank)
+    bank = _bank_of(plotted, bank)
     if data is None:
-        return _leading_pattern(digest, bank)
-    return _correction(digest, bank, data, var, sigma, top)
+        return _leading_pattern(plotted, bank)
+    if not isinstance(data, BankOnData):
+        data = place(data, bank, var, sigma, _sequence(plotted, data))
+    return _correction(plotted, data, top)
 
 
-def _enough(digest: Digest, bank: BoundBank) -> int:
+def _sequence(plotted: PlottedResult, data: Data) -> str | None:
+    sequence = plotted.result.attrs["sequence"]
+    return sequence if sequence in data.dims else None
+
+
+def _enough(plotted: PlottedResult, bank: BoundBank) -> int:
     """An error that takes a joint bet to capture is spread over more patterns than a few."""
-    rejected = digest.result["rejected"].isel(digest.rows[0].test, missing_dims="ignore")
+    rejected = plotted.result["rejected"].isel(plotted.rows[0].test, missing_dims="ignore")
     if not rejected.all() or all(e.kind != "joint" for e in bank.experts):
         return _FEWEST
-    if (digest.result["kind"] == "sign").all():
-        # Bets on signs say nothing of how far the error is spread.
+    if (plotted.result["kind"] != "joint").all():
+        # Bets on one pattern at a time say nothing of how far the error is spread.
         return max(_FEWEST, len(bank.patterns) // 2)
-    held = np.cumsum([row.share for row in digest.rows if row.test == digest.rows[0].test])
+    held = np.cumsum([row.share for row in plotted.rows if row.test == plotted.rows[0].test])
     return max(_FEWEST, 1 + int(np.searchsorted(held, 0.9 * held[-1])))
 
 
-def _bank_of(digest: Digest, bank: Bank | None) -> Bank:
+def _bank_of(plotted: PlottedResult, bank: Bank | None) -> Bank:
     """The result's bank on the result's domain."""
-    result = digest.result
+    result = plotted.result
     if not isinstance(bank, Bank | None):
         raise InputError(f"bank must come from xrsst.banks, not {bank!r}.")
     bank = saved_bank(result) if bank is None else bank
@@ -75,65 +86,72 @@ def _bank_of(digest: Digest, bank: Bank | None) -> Bank:
             "This result was made with your own patterns or prior, which it does not store. Pass "
             "the same bank again, with bank=."
         )
-    domain = dict(zip(_coords(digest), map(tuple, _domain(digest).tolist()), strict=True))
+    domain = dict(zip(_coords(plotted), map(tuple, _domain(plotted).tolist()), strict=True))
     if bind(bank, tuple(domain) or ("x",)).digest != result.attrs["bank_digest"]:
         raise InputError("This is not the bank that made the result. Pass that one as bank=.")
-    return replace(bank, _domain=domain)
+    return with_domain(bank, domain)
 
 
-def _leading_pattern(digest: Digest, bank: Bank) -> Fit:
-    row, bound = digest.rows[0], bind(bank, _coords(digest) or ("x",))
+def _leading_pattern(plotted: PlottedResult, bank: Bank) -> Fit:
+    row, bound = plotted.rows[0], bind(bank, _coords(plotted) or ("x",))
     amplitude = float(np.nan_to_num(row.amplitude))
-    units = "" if digest.units in ("", "1") else f" {plain(digest.units)}"
+    units = "" if plotted.units in ("", "1") else f" {plain(plotted.units)}"
     label = f"{rounded(amplitude)}{units} × {plain(row.pattern)}"
-    label += ", before the fit" * bool(digest.result.attrs["fitted_parameters"])
-    label = _titled(digest, row.test, f"median {label}" if digest.ensemble else label)
+    label += ", before the fit" * bool(plotted.result.attrs["fitted_parameters"])
+    label = _titled(plotted, row.test, f"median {label}" if plotted.ensemble else label)
     if (table := bound.patterns[row.column].table) is not None:
         axes, places, bounds = _own_places(table, table)
         fitted = reduced(amplitude * table.variable, xr.Variable((), 1.0), places, bounds)
         return Fit(axes, bounds, fitted, None, label, None)
     coefficients = amplitude * (np.arange(len(bound.patterns)) == row.column)
-    fitted = _evaluated(bound, _domain(digest), coefficients)
-    return Fit(_axes(digest), _domain(digest), fitted, None, label, _bump(digest, row))
+    fitted = _evaluated(bound, _domain(plotted), coefficients)
+    return Fit(_axes(plotted), _domain(plotted), fitted, None, label, _bump(plotted, row))
 
 
-def _correction(
-    digest: Digest, bank: Bank, data: Data, var: str | None, sigma: Sigma, top: int | None
-) -> Fit:
-    """``correct`` on the test that leads; of an ensemble, on its first member."""
-    row, bound = digest.rows[0], bind(bank, _coords(digest) or ("x",))
-    test: Index = {**dict.fromkeys(digest.ensemble, 0), **row.test}
-    data = _one_test(digest, data, var, sigma, test, bound)
-    top = _enough(digest, bound) if top is None else top
-    found = correct(data, bank, top=top)
-    if stray := [dim for dim in found["coefficient"].dims if dim != "pattern"]:
+def _correction(plotted: PlottedResult, placed: BankOnData, top: int | None) -> Fit:
+    """A fit of the leading patterns of the test that leads; of an ensemble, of its first member."""
+    row, bound = plotted.rows[0], placed.bank
+    test: Index = {**dict.fromkeys(plotted.ensemble, 0), **row.test}
+    roles = placed.roles.selected(partial(_one_test, plotted, test))
+    if roles.tests:
         raise InputError(
-            f"The data hold separate tests along {stray}, and the result does not. Select the "
-            "same test from both."
+            f"The data hold separate tests along {list(roles.tests)}, and the result does not. "
+            "Select the same test from both."
         )
-    label = f"fit of the {min(top, len(bound.patterns))} leading patterns"
-    label = _titled(digest, test, "fit of the leading pattern" if top == 1 else label)
-    errors = data["sigma"].variable
+    over_time = roles.pooled and roles.sequence is not None and not roles.through_space
+    if over_time and saved_rule(plotted.result).resists_outliers:
+        roles = replace(roles.selected(partial(_median, roles.sequence)), times=(), chosen=None)
+    placed = replace(placed, roles=roles, domain=_domain(plotted))
+    top = min(_enough(plotted, bound) if top is None else top, len(bound.patterns))
+    chosen = np.array([other.column for other in plotted.rows if other.test == row.test][:top])
+    coefficients = np.asarray(regression.fit(placed.observations(), bound.spec(), chosen, RIDGE))
+    label = "fit of the leading pattern" if top == 1 else f"fit of the {top} leading patterns"
+
     if any(pattern.table is not None for pattern in bound.patterns):
-        axes, places, bounds = _own_places(data, data["residual"])
-        fitted, bump = reduced(found["discrepancy"].variable, errors, places, bounds), None
+        located = roles.residual.assign_coords({**roles.places, **roles.coordinates})
+        axes, places, bounds = _own_places(located, located)
+        discrepancy = evaluate(placed, located, xr.Variable("pattern", coefficients))
+        fitted, bump = reduced(discrepancy, roles.sigma, places, bounds), None
     else:
-        axes, bounds, bump = _axes(digest), _domain(digest), _bump(digest, row)
-        places = [data[name].variable for name in axes]
-        fitted = _evaluated(bound, bounds, found["coefficient"].values)
-    residuals = reduced(data["residual"].variable, errors, places, bounds)
-    return Fit(axes, bounds, fitted, residuals, label, bump)
+        axes, bounds, bump = _axes(plotted), _domain(plotted), _bump(plotted, row)
+        places = [roles.coordinates[name].variable for name in axes]
+        fitted = _evaluated(bound, bounds, coefficients)
+    residuals = reduced(roles.residual.variable, roles.sigma, places, bounds)
+    return Fit(axes, bounds, fitted, residuals, _titled(plotted, test, label), bump)
 
 
-def _one_test(
-    digest: Digest, data: Data, var: str | None, sigma: Sigma, test: Index, bank: BoundBank
-) -> xr.Dataset:
-    residual, errors = _input.read(data, var, sigma)
-    names = {*bank.coords, *(str(place.name) for place in _input.places(data, residual))}
-    located = {name: _input.variable(data, name, "the bank's coords=").variable for name in names}
-    coords = {**{str(k): v for k, v in residual.coords.items() if k != "sigma"}, **located}
-    chosen = xr.Dataset({"residual": residual.variable, "sigma": errors}, coords)
-    labels = digest.result.isel(test).coords
+def _median(sequence: Any, data: xr.Dataset) -> xr.Dataset:
+    """Over time, with the σ that a mean would have."""
+    residual = data["residual"].where(data["sigma"] > 0)
+    weight = (data["sigma"].where(residual.notnull()).astype(np.float64) ** -2).sum(sequence)
+    # The padding keeps NumPy from warning of pixels that were never seen.
+    middle = residual.where(weight > 0, 0).median(sequence).where(weight > 0)
+    return data.drop_dims(sequence).assign(residual=middle, sigma=weight.where(weight > 0) ** -0.5)
+
+
+def _one_test(plotted: PlottedResult, test: Index, chosen: xr.Dataset) -> xr.Dataset:
+    chosen = chosen.drop_vars("jacobian", errors="ignore")
+    labels = plotted.result.isel(test).coords
     index: dict[Hashable, int] = {dim: place for dim, place in test.items() if dim in chosen.dims}
     for dim in chosen.dims:
         if dim in chosen.indexes and dim in labels and not labels[dim].ndim:
@@ -168,34 +186,36 @@ def _evaluated(bank: BoundBank, bounds: np.ndarray, coefficients: np.ndarray) ->
     places = tuple(np.linspace(low, high, _RESOLUTION[len(bounds)]) for low, high in bounds)
     blank = np.zeros([len(place) for place in places])
     grid = Observations(blank, blank + 1, np.ix_(*places), bounds, (), 0)
-    return Field(places, predict(grid, bank.plan(), coefficients), blank + 1, True, False)
+    return Field(
+        places, regression.predict(grid, bank.spec(), coefficients), blank + 1, True, False
+    )
 
 
-def _coords(digest: Digest) -> tuple[str, ...]:
-    return tuple(map(str, digest.result["coordinate"].values))
+def _coords(plotted: PlottedResult) -> tuple[str, ...]:
+    return tuple(map(str, plotted.result["coordinate"].values))
 
 
-def _domain(digest: Digest) -> np.ndarray:
-    return digest.result["domain"].transpose("coordinate", "bound").values
+def _domain(plotted: PlottedResult) -> np.ndarray:
+    return plotted.result["domain"].transpose("coordinate", "bound").values
 
 
-def _axes(digest: Digest) -> dict[str, str]:
-    units = json.loads(digest.result.attrs["coordinate_units"])
+def _axes(plotted: PlottedResult) -> dict[str, str]:
+    units = json.loads(plotted.result.attrs["coordinate_units"])
     if len(units) > 2:
         raise InputError(
             f"This bank spans {', '.join(units)}, and a figure has two axes. Evaluate the fit "
             "where you want it, with xrsst.correct(data, bank, at=...)."
         )
-    return {name: units[name] for name in _coords(digest)}
+    return {name: units[name] for name in _coords(plotted)}
 
 
-def _bump(digest: Digest, row: Row) -> np.ndarray | None:
-    names = [[f"{BASIS}_{what}_{c}" for what in ("centre", "width")] for c in _coords(digest)]
-    if any(centre not in digest.result.coords for centre, _ in names):
+def _bump(plotted: PlottedResult, row: Ranked) -> np.ndarray | None:
+    names = [[f"{BASIS}_{what}_{c}" for what in ("centre", "width")] for c in _coords(plotted)]
+    if any(centre not in plotted.result.coords for centre, _ in names):
         return None
-    bump = np.array([[digest.result[name].values[row.column] for name in pair] for pair in names])
+    bump = np.array([[plotted.result[name].values[row.column] for name in pair] for pair in names])
     return bump if np.isfinite(bump).all() else None
 
 
-def _titled(digest: Digest, test: Index, label: str) -> str:
-    return f"{digest.name(test)}: {label}" if test else label
+def _titled(plotted: PlottedResult, test: Index, label: str) -> str:
+    return f"{plotted.name(test)}: {label}" if test else label

@@ -7,11 +7,11 @@ import xarray as xr
 from xrsst._errors import require
 from xrsst.banks import Bank
 from xrsst.banks._options import whole
-from xrsst.diagnostics.result import saved_bank
+from xrsst.diagnostics.stored import saved_bank
 from xrsst.plot._evidence import draw_evidence
 from xrsst.plot._fit import Fit, fit_of
 from xrsst.plot._pattern import aspect, draw_pattern, figure_size
-from xrsst.plot._reading import digest
+from xrsst.plot._plotted import plotted_result
 from xrsst.plot._style import PANEL_SIZE, axes
 from xrsst.plot._wealth import draw_wealth
 
@@ -57,7 +57,7 @@ class Plots:
         list of matplotlib.artist.Artist
             A line for each test comes first, and the threshold last.
         """
-        found = digest(self._result, trajectory=True)
+        found = plotted_result(self._result, trajectory=True)
         return draw_evidence(found, axes(ax, PANEL_SIZE))
 
     def wealth(self, *, top: int | None = None, ax: "Axes | None" = None) -> "list[Artist]":
@@ -80,7 +80,7 @@ class Plots:
             The image of the cells; or the dots and their intervals.
         """
         top = None if top is None else whole("top", top, 1)
-        found = digest(self._result, trajectory=False)
+        found = plotted_result(self._result, trajectory=False)
         return draw_wealth(found, axes(ax, PANEL_SIZE), top)
 
     def pattern(
@@ -102,8 +102,9 @@ class Plots:
         Parameters
         ----------
         data
-            The residuals that were tested. They are drawn beneath the fit of
-            :func:`xrsst.correct`, averaged over time and coarsened with weights 1/σ². A map's
+            The residuals that were tested. They are drawn beneath a fit of the result's leading
+            patterns, averaged over time and coarsened with weights 1/σ². Under ``Symmetric``
+            noise, which ignores a wild scene, the median over time takes the mean's place. A map's
             colours saturate on the largest 5%. Without data, the leading pattern is drawn alone,
             at its amplitude.
         bank
@@ -121,7 +122,7 @@ class Plots:
         list of matplotlib.artist.Artist
             The fitted line and then the residuals; or a map's colours and then its contours.
         """
-        found = digest(self._result, trajectory=False)
+        found = plotted_result(self._result, trajectory=False)
         fit = fit_of(found, data, bank, var, sigma, top)
         return draw_pattern(fit, found.units, axes(ax, figure_size(fit)))
 
@@ -149,7 +150,7 @@ class Plots:
         -------
         matplotlib.figure.Figure
         """
-        found = digest(self._result, trajectory=True)
+        found = plotted_result(self._result, trajectory=True)
         unknown = data is None and bank is None and saved_bank(found.result) is None
         fit = None if unknown else fit_of(found, data, bank, var, sigma, top)
         if fig is None:

@@ -5,21 +5,21 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from xrsst.plot._reading import Digest, Row
-from xrsst.plot._style import BAND, COLOURS, SHARES, open_frame, plain, with_units
+from xrsst.diagnostics.ranking import Ranked
+from xrsst.diagnostics.stored import saved_rule
+from xrsst.plot._plotted import PlottedResult
+from xrsst.plot._style import BAND, COLOURS, QUANTILES, SHARES, open_frame, plain, with_units
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
 
-def draw_wealth(digest: Digest, ax: "Axes", top: int | None) -> "list[Artist]":
-    # Under an unknown scale an expert and its opposite make the same bet, and signs mean nothing.
-    signed = json.loads(digest.result.attrs["noise"])["name"] != "UnknownScale"
-    on_grid = signed and bool((digest.result["kind"] == "fixed").all())
-    rows = digest.rows[: top or (13 if on_grid else 8)]
-    artists = (_experts if on_grid else _amplitudes)(digest, rows, ax)
-    labels = [": ".join(filter(None, [digest.name(row.test), plain(row.pattern)])) for row in rows]
+def draw_wealth(plotted: PlottedResult, ax: "Axes", top: int | None) -> "list[Artist]":
+    on_grid = saved_rule(plotted.result).signed and bool((plotted.result["kind"] == "fixed").all())
+    rows = plotted.rows[: top or (13 if on_grid else 8)]
+    artists = (_experts if on_grid else _amplitudes)(plotted, rows, ax)
+    labels = [": ".join(filter(None, [plotted.name(row.test), plain(row.pattern)])) for row in rows]
     long = max(map(len, labels)) > 30
     labels = [label.replace(", y=", ",\ny=") for label in labels] if long else labels
     ax.set_yticks(range(len(rows)), labels, fontsize="x-small" if long else "small")
@@ -28,11 +28,11 @@ def draw_wealth(digest: Digest, ax: "Axes", top: int | None) -> "list[Artist]":
     return artists
 
 
-def _experts(digest: Digest, rows: list[Row], ax: "Axes") -> "list[Artist]":
+def _experts(plotted: PlottedResult, rows: list[Ranked], ax: "Axes") -> "list[Artist]":
     """Each expert holds one signed amplitude, and so has a cell."""
-    result = digest.result
+    result = plotted.result
     amplitudes, places = np.unique(result["amplitude"].values, return_inverse=True)
-    wealth = result["wealth"].mean(digest.ensemble) if digest.ensemble else result["wealth"]
+    wealth = result["wealth"].mean(plotted.ensemble) if plotted.ensemble else result["wealth"]
     cells = np.zeros((len(rows), len(amplitudes)))
     for cell, row in zip(cells, rows, strict=True):
         own = result["pattern"].values == row.pattern
@@ -44,17 +44,23 @@ def _experts(digest: Digest, rows: list[Row], ax: "Axes") -> "list[Artist]":
     every = 1 + len(labels) // 17
     ax.set_xticks(range(0, len(labels), every), labels[::every], fontsize="x-small")
     ax.axvline(np.searchsorted(amplitudes, 0) - 0.5, color="0.6", lw=0.8)
-    ax.set_xlabel(with_units("amplitude bet on", digest.units if scale else "σ"))
-    label = f"{'mean ' * bool(digest.ensemble)}share of the wealth"
+    ax.set_xlabel(with_units("amplitude bet on", plotted.units if scale else "σ"))
+    label = f"{'mean ' * bool(plotted.ensemble)}share of the wealth"
     ax.figure.colorbar(image, ax=ax, label=label, format=lambda value, _: f"{value:.0%}", pad=0.02)
     return [image]
 
 
-def _amplitudes(digest: Digest, rows: list[Row], ax: "Axes") -> "list[Artist]":
+def _amplitudes(plotted: PlottedResult, rows: list[Ranked], ax: "Axes") -> "list[Artist]":
     """Experts that hold no one amplitude are shown by their pattern's estimated one."""
     share, middle, lower, upper = np.array(
         [(r.share, r.amplitude, r.lower, r.upper) for r in rows]
     ).T
+    if plotted.ensemble:
+        members = np.array([row.amplitudes for row in rows])
+        shown = ~np.isnan(middle)
+        lower[shown], _, upper[shown] = np.nanquantile(members[shown], QUANTILES, axis=1).reshape(
+            3, -1
+        )
     places, bounded = np.arange(len(rows)), np.isfinite(lower) & np.isfinite(upper)
     ax.axvline(0, color="0.6", lw=0.8, zorder=0)
     bars = ax.hlines(places[bounded], lower[bounded], upper[bounded], "0.25", lw=1.2)
@@ -72,26 +78,26 @@ def _amplitudes(digest: Digest, rows: list[Row], ax: "Axes") -> "list[Artist]":
     shares.set_yticks(places, [f"{s:.0%}" if s >= 0.005 else "<1%" for s in share], size="small")
     shares.tick_params(length=0)
     shares.spines["right"].set_visible(False)
-    shares.set_ylabel(_share_label(digest))
+    shares.set_ylabel(_share_label(plotted))
     # With a Jacobian, an amplitude can be far larger than any residual.
     absorbed = "\n(including what the fit absorbed)" * bool(
-        digest.result.attrs["fitted_parameters"]
+        plotted.result.attrs["fitted_parameters"]
     )
-    ax.set_xlabel(f"{with_units('amplitude', digest.units)}, {_bars(digest, lower)}{absorbed}")
+    ax.set_xlabel(f"{with_units('amplitude', plotted.units)}, {_bars(plotted, lower)}{absorbed}")
     open_frame(ax)
     ax.spines["left"].set_visible(False)
     return [points, bars]
 
 
-def _share_label(digest: Digest) -> str:
-    joint = digest.joint_share
-    label = f"{'mean ' * bool(digest.ensemble)}share of the wealth"
+def _share_label(plotted: PlottedResult) -> str:
+    joint = plotted.joint_share
+    label = f"{'mean ' * bool(plotted.ensemble)}share of the wealth"
     return f"{label}\n({joint:.0%} from joint bets)" if joint >= 0.005 else label
 
 
-def _bars(digest: Digest, lower: np.ndarray) -> str:
-    if digest.ensemble:
+def _bars(plotted: PlottedResult, lower: np.ndarray) -> str:
+    if plotted.ensemble:
         return f"median and {BAND}"
     if np.isfinite(lower).any():
-        return f"with {100 * (1 - digest.result.attrs['alpha']):g}% intervals"
+        return f"with {100 * (1 - plotted.result.attrs['alpha']):g}% intervals"
     return "intervals unbounded" if np.isinf(lower).any() else "no intervals"

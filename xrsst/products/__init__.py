@@ -1,11 +1,30 @@
 """Velocity products and model output, read as they come and turned into residuals."""
 
-from xrsst.products._load import load as load
-from xrsst.products._masks import inside as inside
-from xrsst.products._pairs import Selection as Selection
-from xrsst.products._pairs import choose_independent as choose_independent
-from xrsst.products._pairs import independent_pairs
+from xrsst.products._blocks import take
+from xrsst.products._load import is_velocity, load
+from xrsst.products._masks import inside
+from xrsst.products._model import as_constant
+from xrsst.products._options import parse_variables
+from xrsst.products._pairs import (
+    choose_independent,
+    from_images,
+    independent_pairs,
+    overlapping_at_one_place,
+)
 from xrsst.products._residuals import residuals
 from xrsst.products._velocity import open_velocity
 
-__all__ = ["independent_pairs", "open_velocity", "residuals"]
+__all__ = [
+    "as_constant",
+    "choose_independent",
+    "from_images",
+    "independent_pairs",
+    "inside",
+    "is_velocity",
+    "load",
+    "open_velocity",
+    "overlapping_at_one_place",
+    "parse_variables",
+    "residuals",
+    "take",
+]

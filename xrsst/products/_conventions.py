@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 
 from xrsst._errors import InputError
-from xrsst.products._reading import VALUE_ROLES, Reading, Source, find, listing, named
+from xrsst.products._options import VALUE_ROLES, ReadOptions, Source, find, listing, named
 
 
 @dataclass(frozen=True)
@@ -135,7 +135,7 @@ def holds_velocity(source: Source) -> bool:
     return any(find(source.data.variables, row.velocity[0], *row.speed[:1]) for row in rows)
 
 
-def recognise(source: Source, reading: Reading) -> tuple[Convention, dict[str, str]]:
+def recognise(source: Source, reading: ReadOptions) -> tuple[Convention, dict[str, str]]:
     """The product, and the file's variable for each role: vx and vy, or v, and their errors."""
     present = [str(name) for name in source.data.variables]
     marks = "\n".join([source.name, str(source.data.attrs.get("title", "")), *present])
@@ -176,7 +176,7 @@ def _errors_of(row: Convention, name: str, role: str) -> list[str]:
     return error_names(name, role) + list(row.speed[1:] if find(row.speed[:1], name) else ())
 
 
-def _search(source: Source, rows: list[Convention], reading: Reading) -> dict[str, str]:
+def _search(source: Source, rows: list[Convention], reading: ReadOptions) -> dict[str, str]:
     present = [str(name) for name, variable in source.data.variables.items() if variable.ndim]
     pairs = [tuple(find(present, name) for name in row.velocity) for row in rows]
     found = [{"vx": x, "vy": y} for x, y in dict.fromkeys(pairs) if x and y]

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from xrsst._errors import InputError
-from xrsst.products._reading import Reading
+from xrsst.products._options import ReadOptions
 
 _MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 _YEAR = r"(?:19|20)\d\d"
@@ -114,7 +114,7 @@ def years_in_name(name: str) -> list[np.datetime64]:
     return [np.datetime64(str(int(years[0]) + step), "ns") for step in (0, 1)]
 
 
-def parse_dates(cells: pd.Series, where: str, reading: Reading) -> np.ndarray:
+def parse_dates(cells: pd.Series, where: str, reading: ReadOptions) -> np.ndarray:
     """A column of text, indexed by line number, as UTC dates. Empty cells are NaT."""
     text = cells[cells != ""].str.replace(r"\s*(UTC|GMT)$", "", regex=True)
     if len(text) and text.str.fullmatch(rf"{_YEAR}([.,]\d+)?").all():
@@ -139,7 +139,9 @@ def parse_dates(cells: pd.Series, where: str, reading: Reading) -> np.ndarray:
     return dates.to_numpy()
 
 
-def _from_parts(parts: pd.DataFrame, text: pd.Series, where: str, reading: Reading) -> pd.Series:
+def _from_parts(
+    parts: pd.DataFrame, text: pd.Series, where: str, reading: ReadOptions
+) -> pd.Series:
     """Dates of three numbers, in the one order of day, month and year that fits them all."""
     year_first = parts[0].str.len() == 4
     orders = ["dmy", "mdy", *(["ymd"] if (parts[3][~year_first].str.len() <= 2).all() else [])]

@@ -12,7 +12,7 @@ import xarray as xr
 from xrsst import _store
 from xrsst._errors import InputError
 from xrsst.products._geotiff import open_scenes
-from xrsst.products._reading import Reading, Source
+from xrsst.products._options import ReadOptions, Source
 from xrsst.products._table import read_table
 
 Paths = str | os.PathLike[str] | xr.Dataset | xr.DataArray | Iterable[Any]
@@ -22,6 +22,7 @@ _SUFFIXES = {
     "table": (".csv", ".tsv", ".txt", ".dat", ".csv.gz"),
     "store": (".nc", ".nc4", ".cdf", ".zarr"),
 }
+_WORKBOOKS = (".xlsx", ".xlsm", ".xls", ".ods")
 _SIDECARS = (".xml", ".ovr", ".tfw", ".prj", ".shp", ".shx", ".dbf", ".cpg")
 _ZARR_MARKERS = ("zarr.json", ".zgroup", ".zmetadata")
 # Dates are decoded later, so that a model's odd calendar cannot stop its file from opening.
@@ -34,7 +35,7 @@ _UNDECODED: dict[str, Any] = {
 }
 
 
-def open_sources(paths: Paths, reading: Reading) -> list[Source]:
+def open_sources(paths: Paths, reading: ReadOptions) -> list[Source]:
     """Open everything that ``paths`` names, with GeoTIFFs gathered into scenes."""
     single = isinstance(paths, str | os.PathLike | xr.Dataset | xr.DataArray)
     if not single and not isinstance(paths, Iterable):
@@ -65,6 +66,8 @@ def expand(path: str | os.PathLike[str]) -> list[str]:
     text = os.fspath(path).removeprefix("file://")
     if _is_url(text):
         return _expand_url(text.rstrip("/"))
+    if text.lower().endswith(_WORKBOOKS):
+        raise InputError(f"{path} is a workbook, which cannot be read. Save its sheet as CSV.")
     text = os.path.abspath(os.path.expanduser(text))
     if os.path.isdir(text):
         names = os.listdir(text)
@@ -118,7 +121,7 @@ def local(file: str) -> str:
         raise _unreachable(file, error) from error
 
 
-def _from_memory(data: xr.Dataset | xr.DataArray, reading: Reading) -> Source:
+def _from_memory(data: xr.Dataset | xr.DataArray, reading: ReadOptions) -> Source:
     name = "The model" if reading.is_model else "The Dataset"
     if isinstance(data, xr.Dataset):
         return Source(data, name)

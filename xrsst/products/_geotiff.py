@@ -16,10 +16,10 @@ from xarray.core import indexing
 from xrsst._errors import InputError, require
 from xrsst.products._conventions import value_names
 from xrsst.products._crs import with_crs
-from xrsst.products._reading import Reading, Source, listing
+from xrsst.products._options import ReadOptions, Source, listing
 
 
-def open_scenes(files: Mapping[str, str], reading: Reading) -> list[Source]:
+def open_scenes(files: Mapping[str, str], reading: ReadOptions) -> list[Source]:
     """One source for each set of files whose paths differ only in the band's name.
 
     ``files`` maps each path as the user gave it to one that GDAL can open.

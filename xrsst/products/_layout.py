@@ -11,7 +11,7 @@ from xrsst._units import length_factor
 from xrsst.products import _crs
 from xrsst.products._blocks import small, take
 from xrsst.products._conventions import LATITUDES, LONGITUDES, NAMES
-from xrsst.products._reading import Reading, Source, find, listing, named
+from xrsst.products._options import ReadOptions, Source, find, listing, named
 
 # Set on the CRS of points whose components lie along the axes of some unnamed projection.
 UNKNOWN_AXES = "component_axes_unknown"
@@ -35,7 +35,9 @@ class Layout:
         return next((dim for dim, role in self.dims.items() if role in ("time", "obs")), None)
 
 
-def find_layout(source: Source, name: str, reading: Reading, *, east_north: bool = False) -> Layout:
+def find_layout(
+    source: Source, name: str, reading: ReadOptions, *, east_north: bool = False
+) -> Layout:
     """The layout of the variable ``name``. Other dimensions must have length 1."""
     data, variable = source.data, source.data.variables[name]
     if variable.size == 0:
@@ -86,7 +88,7 @@ def find_layout(source: Source, name: str, reading: Reading, *, east_north: bool
     return Layout(dims, coords, crs)
 
 
-def flatten_stations(source: Source, name: str, reading: Reading) -> Source:
+def flatten_stations(source: Source, name: str, reading: ReadOptions) -> Source:
     """Time series at fixed places, as one list of points."""
     data, dims = source.data, source.data[name].dims
     x, y = (find_axis(source, axis, dims, reading) for axis in "xy")
@@ -110,7 +112,7 @@ def without_unplaced(data: xr.Dataset) -> xr.Dataset:
 
 
 def find_axis(
-    source: Source, role: str, dims: tuple[Hashable, ...], reading: Reading
+    source: Source, role: str, dims: tuple[Hashable, ...], reading: ReadOptions
 ) -> str | None:
     """The coordinate for x, y or time, among those that lie along one of ``dims`` or none."""
     variables = source.data.variables
@@ -132,7 +134,7 @@ def find_axis(
     return None
 
 
-def _time_dimension(source: Source, dims: list[Hashable], reading: Reading) -> Hashable | None:
+def _time_dimension(source: Source, dims: list[Hashable], reading: ReadOptions) -> Hashable | None:
     variables = source.data.variables
     start = reading.variables.get("time_start")
     for name in (
@@ -149,7 +151,7 @@ def _is_dated(variable: xr.Variable) -> bool:
     return variable.dtype.kind == "M" or " since " in units
 
 
-def _find_crs(source: Source, name: str, reading: Reading) -> _crs.Crs | None:
+def _find_crs(source: Source, name: str, reading: ReadOptions) -> _crs.Crs | None:
     if reading.crs is not None:
         return _crs.from_user(reading.crs)
     if column := find(source.data.variables, *NAMES["epsg"]):

@@ -1,7 +1,6 @@
 """The inputs of ``xrsst check``, as one Dataset with ``residual`` and perhaps ``sigma``."""
 
 import os
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xrsst._errors import InputError
+from xrsst._store import check_stamp
 from xrsst._units import METRES_PER_YEAR, conversion
 from xrsst.products import _files
 from xrsst.products._blocks import small
@@ -17,8 +17,8 @@ from xrsst.products._crs import find_crs, from_user, with_crs
 from xrsst.products._layout import find_axis, without_unplaced
 from xrsst.products._masks import inside
 from xrsst.products._model import as_constant
-from xrsst.products._reading import (
-    Reading,
+from xrsst.products._options import (
+    ReadOptions,
     Source,
     Variables,
     find,
@@ -29,9 +29,12 @@ from xrsst.products._reading import (
 from xrsst.products._residuals import subtract
 from xrsst.products._velocity import read
 
+#: A file, or data that are already open.
+_Item = str | xr.Dataset | xr.DataArray
+
 
 def load(
-    observed: Sequence[str | os.PathLike[str]],
+    observed: Any,
     *,
     model: Any = None,
     var: str | None = None,
@@ -48,9 +51,8 @@ def load(
     encoding: str | None = None,
 ) -> xr.Dataset:
     """Open residuals, or form them from observations and a model. Everything may be text."""
-    observed = [observed] if isinstance(observed, str | os.PathLike) else observed
     number, name = _parse_sigma(sigma)
-    reading = Reading(
+    reading = ReadOptions(
         parse_variables(variables),
         units,
         crs,
@@ -69,8 +71,7 @@ def load(
         is_model=True,
         sigma=None,
     )
-    files = [file for path in observed for file in _files.expand(path)]
-    files = _files.without_sidecars(files)
+    files = _items(observed)
     if model is None and var and _is_product_variable(var, files) and _is_mapped(files, reading):
         model = 0  # A velocity named as the residual is read as the product that it is.
     if model is not None and (var is None or _is_mapped(files, reading)):
@@ -90,9 +91,31 @@ def load(
     return data
 
 
+def is_velocity(var: str | None) -> bool:
+    """Whether this variable, or else the product's own, is one."""
+    return var is None or is_speed(var) or find(value_names(), var) is not None
+
+
+def _items(given: Any) -> list[_Item]:
+    items = list(given) if isinstance(given, list | tuple) else [given]
+    if not items or not all(isinstance(item, _Item | os.PathLike) for item in items):
+        raise InputError(f"Expected paths or an xarray Dataset, not {type(given).__name__}.")
+    opened = [item for item in items if isinstance(item, xr.Dataset | xr.DataArray)]
+    paths = (item for item in items if isinstance(item, str | os.PathLike))
+    return [*opened, *_files.without_sidecars([f for path in paths for f in _files.expand(path)])]
+
+
+def _is_geotiff(item: _Item) -> bool:
+    return isinstance(item, str) and _files.kind_of(item) == "geotiff"
+
+
 def _parse_sigma(sigma: float | str | None) -> tuple[float | None, str | None]:
     if sigma is None:
         return None, None
+    if np.ndim(sigma):
+        raise InputError(
+            "sigma must be a number or a variable's name. Put an array in the Dataset."
+        )
     try:
         number = float(sigma)
     except ValueError:
@@ -102,13 +125,13 @@ def _parse_sigma(sigma: float | str | None) -> tuple[float | None, str | None]:
     return number, None
 
 
-def _is_product_variable(name: str, files: list[str]) -> bool:
-    return _files.kind_of(files[0]) == "geotiff" or find(value_names(), name) is not None
+def _is_product_variable(name: str, files: list[_Item]) -> bool:
+    return _is_geotiff(files[0]) or find(value_names(), name) is not None
 
 
-def _is_mapped(files: list[str], reading: Reading) -> bool:
+def _is_mapped(files: list[_Item], reading: ReadOptions) -> bool:
     """Whether the variable is a map, a stack or points on x and y, as products are."""
-    if _files.kind_of(files[0]) == "geotiff":
+    if _is_geotiff(files[0]):
         return True
     source = _files.open_sources(files[0], reading)[0]
     variable = source.data[named(source, str(reading.var))]
@@ -121,11 +144,11 @@ def _is_mapped(files: list[str], reading: Reading) -> bool:
 
 
 def _from_products(
-    files: list[str],
+    files: list[_Item],
     model: Any,
     mask: Any,
-    reading: Reading,
-    of_model: Reading,
+    reading: ReadOptions,
+    of_model: ReadOptions,
     *,
     keep_errors: bool,
 ) -> xr.Dataset:
@@ -156,7 +179,7 @@ def _model_factor(model: xr.DataArray, observed: xr.DataArray, name: str) -> flo
     return factor
 
 
-def _from_residual_files(files: list[str], reading: Reading) -> xr.Dataset:
+def _from_residual_files(files: list[_Item], reading: ReadOptions) -> xr.Dataset:
     parts = [_residual_file(file, reading) for file in files]
     if len(parts) == 1:
         return parts[0]
@@ -185,7 +208,7 @@ def _from_residual_files(files: list[str], reading: Reading) -> xr.Dataset:
         ) from error
 
 
-def _residual_file(file: str, reading: Reading) -> xr.Dataset:
+def _residual_file(file: _Item, reading: ReadOptions) -> xr.Dataset:
     source = _open(file, reading)
     data = source.data
     if reading.var is None and "residual" not in data.variables:
@@ -223,18 +246,35 @@ def _residual_file(file: str, reading: Reading) -> xr.Dataset:
     return data if "spatial_ref" in data.coords else with_crs(data, find_crs(data))
 
 
-def _open(file: str, reading: Reading) -> Source:
+def _open(file: _Item, reading: ReadOptions) -> Source:
+    if isinstance(file, xr.DataArray):
+        file = file.drop_vars("residual", errors="ignore").to_dataset(
+            name=reading.var or "residual"
+        )
+    if isinstance(file, xr.Dataset):
+        check_stamp(file)
+        return _with_named_axes(Source(file, "The Dataset"), reading, {})
     if _files.kind_of(file) == "store":
-        return Source(_files.open_store(file), _files.name_of(file))
-    if _files.kind_of(file) == "geotiff" and reading.var is None:
+        return _with_named_axes(Source(_files.open_store(file), _files.name_of(file)), reading, {})
+    if _is_geotiff(file) and reading.var is None:
         raise _needs_model(_files.name_of(file))
-    source = _files.open_sources(file, reading)[0]
+    source = _with_named_axes(_files.open_sources(file, reading)[0], reading, NAMES)
+    return Source(without_unplaced(source.data), source.name)
+
+
+def _with_named_axes(source: Source, reading: ReadOptions, usual: dict[str, Any]) -> Source:
+    """With x, y and time called so, where the user or else the ``usual`` names say which."""
     data = source.data
     for role in ("x", "y", "time"):
         given = reading.variables.get(role)
-        if name := named(source, given) if given else find(data.variables, *NAMES[role]):
-            data = data.set_coords(name).rename({name: role})
-    return Source(without_unplaced(data), source.name)
+        if given in data.dims and given not in data.variables:
+            data = data.rename({given: role})
+        elif name := named(source, given) if given else find(data.variables, *usual.get(role, ())):
+            data = data.set_coords(name)
+            data = (
+                data if name == role else data.drop_vars(role, errors="ignore").rename({name: role})
+            )
+    return Source(data, source.name)
 
 
 def _needs_model(name: str) -> InputError:
@@ -258,14 +298,14 @@ def _in_units_of(sigma: xr.DataArray, residual: xr.Variable, stated: object) -> 
     return xr.Variable(variable.dims, variable.data * np.float64(factor), {"units": want})
 
 
-def _minus_same_layout(data: xr.Dataset, model: Any, reading: Reading) -> xr.Dataset:
+def _minus_same_layout(data: xr.Dataset, model: Any, reading: ReadOptions) -> xr.Dataset:
     """Subtract by position, for data that are not maps, once the coordinates are seen to agree."""
     observed = data["residual"]
     if (constant := as_constant(model)) is not None:
         modelled = xr.Variable((), constant[0])
     else:
         name = next(iter(reading.variables.values()), reading.var)
-        other = _residual_file(_files.expand(model)[0], replace(reading, var=name, variables={}))
+        other = _residual_file(_items(model)[0], replace(reading, var=name, variables={}))
         field = other["residual"]
         field = field.squeeze(
             [d for d in field.dims if d not in observed.dims and field.sizes[d] == 1], drop=True

@@ -12,7 +12,7 @@ from xrsst.products import _blocks, _files
 from xrsst.products._crs import as_text, find_crs
 from xrsst.products._geotiff import open_raster
 from xrsst.products._layout import find_layout
-from xrsst.products._reading import Reading, Source, find, listing, named
+from xrsst.products._options import ReadOptions, Source, find, listing, named
 from xrsst.products._sampling import Places, by_tiles, describe_extent, sample
 
 _OUTLINES = (".shp", ".gpkg", ".geojson", ".json", ".zip", ".kml", ".gml", ".fgb")
@@ -87,7 +87,7 @@ def _from_grid(data: xr.Dataset | xr.DataArray, source: Source, name: str | None
     variable = source.data.variables[name]
     if variable.ndim == 1 or "x" not in data.coords:
         return _from_array(data, source.data[name])
-    layout = find_layout(source, name, Reading())
+    layout = find_layout(source, name, ReadOptions())
     spatial = [dim for dim, role in layout.dims.items() if role != "time"]
     if variable.size != np.prod([variable.sizes[dim] for dim in spatial]):
         raise InputError(f"{name} in {source.name} changes with time. Select one time of it.")

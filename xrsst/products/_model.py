@@ -14,7 +14,7 @@ from xrsst.products._blocks import apply, is_lazy, take
 from xrsst.products._crs import is_geographic, projection
 from xrsst.products._dates import as_dates, seconds
 from xrsst.products._layout import UNKNOWN_AXES
-from xrsst.products._reading import Reading
+from xrsst.products._options import ReadOptions
 from xrsst.products._sampling import Places, sample
 from xrsst.products._scenes import KIND
 from xrsst.products._velocity import as_product
@@ -57,7 +57,7 @@ def evaluate(model: Any, observed: xr.Dataset) -> xr.Variable:
         field = xr.Variable(("component", *places.dims), values[:2])
         return field[0] if len(values) == 1 else field
 
-    model = as_product(model, Reading(is_model=True))
+    model = as_product(model, ReadOptions(is_model=True))
     if model.sizes.get("time") == 1:
         model = model.isel(time=0)
     grid = Places.of(model)

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xrsst.products._blocks import small, take
@@ -25,6 +26,7 @@ _MISSIONS = {
     "Sentinel-2": r"(s|sen|sentinel)?2[a-d]|(s|sen|sentinel)2",
     "Landsat": r"(l[cemots]?|landsat)?0?[4-9]|landsat|l",
 }
+_ON_THE_GROUND = re.compile(r"gps|gnss|stake|pole|theodolite|station|survey|insitu|ground|^$")
 
 
 @dataclass(frozen=True)
@@ -97,13 +99,15 @@ def choose_independent(data: xr.Dataset, used: xr.Dataset | None = None) -> Sele
 
     attrs = data["time_start"].attrs if "time_start" in data.variables else {}
     taken = _Taken(attrs.get(KIND, "pairs") == "mosaics", float(attrs.get(SLACK, 0)))
-    for scene in set(_scenes(used) or []) if used is not None else ():
+    earlier = set(_scenes(used) or []) if used is not None else set()
+    for scene in earlier:
         taken.add(*scene)
     # The points of one scene stay together; a stack has one layer per scene.
     located = [
         data[axis].values for axis in "xy" if axis in data.variables and data[axis].dims == (dim,)
     ]
     seen: dict[tuple[float, float, str], set[tuple[float, ...]]] = {}
+    seen.update({scene: set() for scene in earlier if located})
     layer = data["layer"].values.ravel() if "layer" in data.variables else np.arange(len(filled))
     kept = []
     for position in np.argsort(layer, kind="stable").tolist():
@@ -117,6 +121,35 @@ def choose_independent(data: xr.Dataset, used: xr.Dataset | None = None) -> Sele
         seen.setdefault(scene, set()).add(place)
         kept.append(position)
     return Selection(np.array(sorted(kept), int), empty, len(filled) - empty - len(kept), dim)
+
+
+def from_images(data: xr.Dataset) -> bool:
+    """Whether scenes can share an image. Points cannot, unless a satellite is named."""
+    if "obs" not in data.dims or str(data.attrs.get("product", "")).startswith("ITS_LIVE"):
+        return True
+    sensors = set(data["sensor"].values.ravel().tolist()) if "sensor" in data.variables else ()
+    return any(not _ON_THE_GROUND.search(_mission(str(sensor))) for sensor in sensors)
+
+
+def overlapping_at_one_place(data: xr.Dataset) -> int:
+    """How many points span a time that an earlier one at their place spans too."""
+    spans = _scenes(data) if data["time_start"].dims == ("obs",) else None
+    if not spans:
+        return 0
+    table = pd.DataFrame(spans, columns=["start", "end", "sensor"])
+    table = table.assign(
+        **{
+            axis: data[axis].values if axis in data.variables and data[axis].dims == ("obs",) else 0
+            for axis in "xy"
+        }
+    )
+    table = table.sort_values("start")
+    reached = (
+        table.assign(end=table.groupby(["x", "y"])["end"].cummax())
+        .groupby(["x", "y"])["end"]
+        .shift()
+    )
+    return int((table["start"] < reached).sum())
 
 
 @dataclass

@@ -10,7 +10,7 @@ from xrsst.products._crs import COORDINATE, find_crs, with_crs
 from xrsst.products._files import Paths
 from xrsst.products._masks import inside
 from xrsst.products._model import evaluate, stacked
-from xrsst.products._reading import Reading
+from xrsst.products._options import ReadOptions
 from xrsst.products._velocity import as_product
 
 
@@ -59,7 +59,7 @@ def residuals(observed: Paths, modelled: Any, *, mask: Any = None) -> xr.Dataset
     >>> result.residual.sel(component="vx", y=0).values.tolist()
     [1.0, -1.0]
     """
-    return subtract(as_product(observed, Reading()), modelled, mask)
+    return subtract(as_product(observed, ReadOptions()), modelled, mask)
 
 
 def subtract(product: xr.Dataset, modelled: Any, mask: Any) -> xr.Dataset:

@@ -14,7 +14,7 @@ from xrsst.products._blocks import small
 from xrsst.products._conventions import NAMES, Convention
 from xrsst.products._dates import as_dates, dates_in_name, seconds, years_in_name
 from xrsst.products._layout import Layout, find_axis
-from xrsst.products._reading import Reading, Source, find, named
+from xrsst.products._options import ReadOptions, Source, find, named
 
 # Attributes of `time_start`: "pairs", "mosaics" or "instants"; and by how many seconds two
 # stamps of one image may differ, where they were worked out from rounded figures.
@@ -27,7 +27,7 @@ _SENSOR_IN_NAME = re.compile(
 
 
 def scene_coordinates(
-    source: Source, layout: Layout, row: Convention, errors: list[str], reading: Reading
+    source: Source, layout: Layout, row: Convention, errors: list[str], reading: ReadOptions
 ) -> dict[str, xr.Variable]:
     """time, time_start, time_end, sensor, layer and scene, as far as they are known."""
     along = layout.sequence

@@ -5,6 +5,7 @@ import csv
 import gzip
 import re
 import unicodedata
+import zlib
 from contextlib import suppress
 from pathlib import Path
 
@@ -16,7 +17,7 @@ from xrsst._errors import InputError
 from xrsst._units import length_factor, velocity_factor
 from xrsst.products._conventions import NAMES, value_names
 from xrsst.products._dates import parse_dates
-from xrsst.products._reading import Reading, find, fold, listing
+from xrsst.products._options import ReadOptions, find, fold, listing
 from xrsst.products._values import FILLS_RESOLVED, POSSIBLE_FILLS
 
 _MARKS = (
@@ -34,7 +35,7 @@ _LABELS = ("mission", "sensor", "scene")
 _GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:{0}\d{{3}})+"
 
 
-def read_table(file: str, name: str, reading: Reading) -> xr.Dataset:
+def read_table(file: str, name: str, reading: ReadOptions) -> xr.Dataset:
     """The columns that are recognised or asked for, on ``obs``, in the file's order."""
     numeric = [*value_names(), "residual", *NAMES["x"], *NAMES["y"], *NAMES["duration"], "epsg"]
     kinds = dict.fromkeys(numeric, "number")
@@ -89,10 +90,15 @@ def read_table(file: str, name: str, reading: Reading) -> xr.Dataset:
     return data
 
 
-def _decode(file: str, name: str, reading: Reading) -> str:
+def _decode(file: str, name: str, reading: ReadOptions) -> str:
     raw = Path(file).read_bytes()
     if raw.startswith(b"\x1f\x8b"):
-        raw = gzip.decompress(raw)
+        try:
+            raw = gzip.decompress(raw)
+        except (OSError, EOFError, zlib.error) as error:
+            raise InputError(
+                f"{name} is damaged or cut short ({error}). Fetch it again."
+            ) from error
     marked = next((encoding for mark, encoding in _MARKS if raw.startswith(mark)), None)
     if marked is None and raw[:400].count(0) > len(raw[:400]) / 4:
         marked = "utf-16-le" if raw[1:400:2].count(0) > raw[:400:2].count(0) else "utf-16-be"
@@ -117,7 +123,7 @@ def _split(lines: list[str], separator: str) -> "csv.Reader":  # type: ignore[na
     return csv.reader(lines, delimiter=separator, skipinitialspace=True)
 
 
-def _find_header(lines: list[str], known: dict, name: str, reading: Reading) -> tuple[int, str]:
+def _find_header(lines: list[str], known: dict, name: str, reading: ReadOptions) -> tuple[int, str]:
     """The line and the separator that give the most known column names."""
     best, place = (0, False), None
     for number, line in enumerate(lines[:_HEADER_LINES]):
@@ -219,7 +225,7 @@ def _plain_digits(cells: pd.Series) -> pd.Series:
 
 
 def _decimal_mark(
-    columns: dict[str, pd.Series], separator: str, name: str, reading: Reading
+    columns: dict[str, pd.Series], separator: str, name: str, reading: ReadOptions
 ) -> str:
     """The mark that the numbers prove to be the decimal one."""
     if not columns:

@@ -10,7 +10,7 @@ from xrsst._errors import InputError
 from xrsst._units import METRES_PER_YEAR, conversion, velocity_factor
 from xrsst.products._blocks import BLOCK_CELLS, apply, is_lazy, stored_chunks
 from xrsst.products._conventions import Convention
-from xrsst.products._reading import Reading, Source
+from xrsst.products._options import ReadOptions, Source
 
 # Fill values that files use without declaring them. The last two are also possible speeds.
 FILLS = (-32768, -32767, 32767, 65535, -99999, 99999, -999999, -9999, -999)
@@ -24,7 +24,7 @@ _TOO_SLOW, _FASTEST, _TOO_FAST = 1e-3, 3e4, 1e5
 
 
 def find_factors(
-    source: Source, roles: dict[str, str], row: Convention, reading: Reading
+    source: Source, roles: dict[str, str], row: Convention, reading: ReadOptions
 ) -> tuple[dict[str, float], str]:
     """The factor for each role, and the units that it leads to."""
     stated = {role: _units_of(source.data[name]) for role, name in roles.items()}
@@ -133,7 +133,7 @@ def _dtype(values: xr.Variable | np.ndarray, factor: float) -> np.dtype:
 
 
 def inspect(
-    source: Source, roles: dict[str, str], factors: dict[str, float], reading: Reading
+    source: Source, roles: dict[str, str], factors: dict[str, float], reading: ReadOptions
 ) -> None:
     """Read a little of the file, to catch impossible units, gaps stored as zeros, and no data."""
     variables = {role: source.data.variables[name] for role, name in roles.items()}
@@ -160,7 +160,7 @@ def inspect(
         _warn(f"{source.name} is empty: it holds no valid velocity.")
 
 
-def _judge(sample: np.ndarray, source: Source, units: str, reading: Reading) -> None:
+def _judge(sample: np.ndarray, source: Source, units: str, reading: ReadOptions) -> None:
     """Look over valid velocities, of shape (components, places)."""
     if len(sample) == 1 and not reading.names() and np.mean(sample < 0) > 0.1:
         _warn(

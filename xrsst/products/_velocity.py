@@ -13,9 +13,9 @@ from xrsst.products._conventions import Convention, recognise
 from xrsst.products._crs import with_crs
 from xrsst.products._files import Paths, open_sources
 from xrsst.products._layout import Layout, find_layout, flatten_stations, without_unplaced
-from xrsst.products._reading import (
+from xrsst.products._options import (
     VALUE_ROLES,
-    Reading,
+    ReadOptions,
     Source,
     Variables,
     listing,
@@ -93,11 +93,13 @@ def open_velocity(
     >>> open_velocity(data).vx.values.tolist()
     [365.25, 730.5]
     """
-    reading = Reading(parse_variables(variables), units, crs, chunks, date_order, decimal, encoding)
+    reading = ReadOptions(
+        parse_variables(variables), units, crs, chunks, date_order, decimal, encoding
+    )
     return read(paths, reading)
 
 
-def read(paths: Paths, reading: Reading) -> xr.Dataset:
+def read(paths: Paths, reading: ReadOptions) -> xr.Dataset:
     sources = open_sources(paths, reading)
     inspected = set(np.linspace(0, len(sources) - 1, _INSPECTED_FILES).astype(int))
     parts = [_read_one(source, reading, i in inspected) for i, source in enumerate(sources)]
@@ -115,7 +117,7 @@ def read(paths: Paths, reading: Reading) -> xr.Dataset:
     return data if reading.chunks == "auto" else _rechunk(data, reading.chunks)
 
 
-def as_product(data: Paths, reading: Reading) -> xr.Dataset:
+def as_product(data: Paths, reading: ReadOptions) -> xr.Dataset:
     """What ``open_velocity`` has made, as it is; anything else, opened."""
     if isinstance(data, xr.Dataset) and _was_opened(data) and {"x", "y"} <= set(data.coords):
         names = {"vx", "vy"} if "vx" in data else {"v"}
@@ -130,7 +132,7 @@ def _was_opened(data: xr.Dataset) -> bool:
     return {"product", "source_variables"} <= set(data.attrs)
 
 
-def _read_one(source: Source, reading: Reading, inspect: bool) -> xr.Dataset:
+def _read_one(source: Source, reading: ReadOptions, inspect: bool) -> xr.Dataset:
     source = _decoded(source)
     row, roles = recognise(source, reading)
     if reading.is_model:

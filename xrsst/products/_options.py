@@ -15,7 +15,7 @@ Variables = Mapping[str, str] | Sequence[str] | str | None
 
 
 @dataclass(frozen=True)
-class Reading:
+class ReadOptions:
     """The options of one read. ``var`` asks for one variable of any kind, read as ``v``."""
 
     variables: Mapping[str, str] = field(default_factory=dict)

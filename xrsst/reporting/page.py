@@ -3,7 +3,6 @@
 import base64
 import html
 import io
-import os
 import re
 import warnings
 from collections.abc import Callable, Iterable, Mapping
@@ -11,15 +10,14 @@ from functools import partial
 from typing import Any
 
 from xrsst._errors import require
-from xrsst._store import replacing
-from xrsst.diagnostics import wording
-from xrsst.diagnostics.findings import Findings
 from xrsst.plot._evidence import draw_evidence
 from xrsst.plot._fit import fit_of
 from xrsst.plot._pattern import draw_pattern, figure_size
-from xrsst.plot._reading import digest
+from xrsst.plot._plotted import plotted_result
 from xrsst.plot._style import PANEL_SIZE
 from xrsst.plot._wealth import draw_wealth
+from xrsst.reporting import sentences
+from xrsst.reporting.checked import REJECTED, UNRELIABLE, Checked
 
 #: The page runs nothing and fetches nothing, whatever it is made to hold.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -65,40 +63,33 @@ _CREDIT = (
 _DPI = 150
 
 
-def write_report(findings: Findings, path: str | os.PathLike[str], *, overwrite: bool) -> None:
-    """Write the page. It appears under its name only once it is whole."""
-    with replacing(path, overwrite=overwrite) as draft:
-        # A file's name may hold bytes that are no text.
-        draft.write_text(_page(findings), encoding="utf-8", errors="backslashreplace")
-
-
-def _page(findings: Findings) -> str:
-    evidence, wealth, pattern = _figures(findings)
-    settings = {name: _without_secrets(text) for name, text in findings.settings.items()}
+def page(checked: Checked) -> str:
+    evidence, wealth, pattern = _figures(checked)
+    settings = {name: _without_secrets(text) for name, text in checked.settings.items()}
     subject = settings["observed"] + (
         f" against {settings['model']}" if "model" in settings else ""
     )
-    mood = "doubted" if findings.caveats else "rejected" if findings.rejected else "kept"
+    mood = {REJECTED: "rejected", UNRELIABLE: "doubted"}.get(checked.judgement.verdict, "kept")
     parts = [
         _text("h1", "Is the model wrong?"),
         _text("p", subject, 'class="aside"'),
-        _text("p", wording.verdict(findings), f'id="verdict" class="{mood}"'),
+        _text("p", sentences.verdict(checked), f'id="verdict" class="{mood}"'),
     ]
-    if findings.caveats:
-        parts.append(f'<div id="caveats"><strong>Caveats</strong>{_list(findings.caveats)}</div>')
+    if checked.caveats:
+        parts.append(f'<div id="caveats"><strong>Caveats</strong>{_list(checked.caveats)}</div>')
     parts += [
         _text("h2", "The test"),
-        _definitions(wording.evidence(findings), "evidence"),
+        _definitions(sentences.evidence(checked), "evidence"),
         evidence,
         _text("h2", "Where the model is off" if mood == "rejected" else "The residuals"),
         pattern,
-        _table(wording.patterns(findings), "patterns"),
+        _table(sentences.patterns(checked), "patterns"),
         wealth,
     ]
-    if (comparators := wording.comparators(findings)) is not None:
+    if (comparators := sentences.comparators(checked)) is not None:
         parts.append(_table(comparators, "comparators"))
-    if findings.notes:
-        parts += [_text("h2", "Notes"), _list(findings.notes)]
+    if checked.notes:
+        parts += [_text("h2", "Notes"), _list(checked.notes)]
     parts += [
         _text("h2", "To repeat this check"),
         _definitions(settings, "settings"),
@@ -115,10 +106,19 @@ def _page(findings: Findings) -> str:
     return "\n".join([*lines, "</body>", "</html>", ""])
 
 
-def _figures(findings: Findings) -> list[str]:
-    found = digest(findings.result, trajectory=True)
-    # A resumed check holds only the newest scenes, which would misrepresent the whole.
-    data = None if "new" in findings.scenes else findings.data
+def fragment(checked: Checked) -> str:
+    """For a notebook: the words and tables, in the notebook's own style."""
+    parts = [f"<p>{_text('strong', sentences.verdict(checked))}</p>"]
+    parts += [_text("p", f"Caveat: {caveat}") for caveat in checked.caveats]
+    parts += [_definitions(sentences.evidence(checked), "evidence")]
+    parts += [_table(sentences.patterns(checked), "patterns")]
+    parts += [_text("p", f"Note: {note}") for note in checked.notes]
+    return re.sub(r' id="\w+"', "", f"<div>{''.join(parts)}</div>").replace("h2>", "h4>")
+
+
+def _figures(checked: Checked) -> list[str]:
+    found = plotted_result(checked.result, trajectory=True)
+    data = checked.placed
     fit = fit_of(found, data)
     shown = f"{_LEADING if data is None else _FITTED} {_EXPLORATORY}"
     return [
@@ -165,7 +165,7 @@ def _definitions(entries: Mapping[str, str], name: str) -> str:
     return f'<dl id="{name}">{"".join(pairs)}</dl>'
 
 
-def _table(table: wording.Table, name: str) -> str:
+def _table(table: sentences.Table, name: str) -> str:
     def row(tag: str, cells: list[str]) -> str:
         return f"<tr>{''.join(_text(tag, cell) for cell in cells)}</tr>"
 

@@ -34,7 +34,7 @@ class Bet(NamedTuple):
 
 
 class PatternTables(NamedTuple):
-    """The patterns and sums of a plan, as the compiled kernels read them."""
+    """The patterns and sums of a spec, as the compiled kernels read them."""
 
     orders: np.ndarray  # per factor: coordinate, frequency, sine, degree
     bumps: np.ndarray  # per factor: centre, 1 / width
@@ -47,7 +47,7 @@ class PatternTables(NamedTuple):
 
 
 class ExpertTables(NamedTuple):
-    """The experts of a plan, as the compiled kernels read them."""
+    """The experts of a spec, as the compiled kernels read them."""
 
     kinds: np.ndarray
     log_priors: np.ndarray
@@ -61,8 +61,8 @@ class ExpertTables(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
-    """Patterns, experts and weights. ``token`` identifies the bank behind them."""
+class SumSpec:
+    """Patterns, experts and weights. ``token`` identifies the bank behind them to Dask."""
 
     token: str
     separable: tuple[tuple[Factor, ...], ...]
@@ -99,10 +99,6 @@ class Plan:
     @property
     def information(self) -> slice:
         return slice(SCORE + self.columns, SCORE + self.columns + self.patterns)
-
-    def informed(self, sums: np.ndarray) -> np.ndarray:
-        """Per pattern, whether it is more than rounding error at the locations behind ``sums``."""
-        return sums[..., self.information] > 1e-12 * sums[..., WEIGHT, None]
 
     @cached_property
     def rows(self) -> dict[tuple[int, int], int]:

@@ -14,6 +14,7 @@ from xrsst.diagnostics.correct import correct
 from xrsst.diagnostics.eprocess import eprocess
 from xrsst.diagnostics.sample import sample
 from xrsst.products import independent_pairs, residuals
+from xrsst.workflow.check import check
 
 if TYPE_CHECKING:
     from xrsst.plot import Plots
@@ -36,6 +37,7 @@ class Accessor:
         self._data = data
 
     attribute = _method(attribute)
+    check = _method(check)
     check_noise = _method(check_noise)
     combine = _method(combine)
     compare = _method(compare)

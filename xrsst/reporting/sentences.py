@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from xrsst.diagnostics.combine import combined_dims
-from xrsst.diagnostics.findings import Findings
-from xrsst.diagnostics.result import sequence_of
+from xrsst.diagnostics.stored import combined_dims, sequence_of
+from xrsst.reporting.checked import REJECTED, UNRELIABLE, Checked
 
 _TEST_NAMES = {
     "eprocess": "e-process",
@@ -28,29 +27,37 @@ class Table(NamedTuple):
     footnote: str
 
 
-def verdict(findings: Findings) -> str:
-    doubted = bool(findings.caveats)
-    if findings.runs:
-        rejected = findings.result["rejected"]
-        counts = f"{int(rejected.sum())} of {rejected.size} runs"
+def verdict(checked: Checked) -> str:
+    judged = checked.judgement
+    if checked.runs:
+        rejected = checked.result["rejected"]
+        along = ", ".join(map(str, checked.runs))
+        counts = f"{int(rejected.sum())} of {rejected.size} runs along {along}"
         rate = f"Rejected in {counts}: a detection rate of {float(rejected.mean()):.1%}"
-        return rate + (", but see the caveats." if doubted else ".")
-    if not findings.rejected:
+        return rate + (", but see the caveats." if checked.caveats else ".")
+    if judged.verdict == UNRELIABLE:
+        if checked.crossed:
+            return (
+                "Unreliable: the residuals hold a pattern, but the noise alone may have caused it. "
+                "See the caveats."
+            )
+        return "Unreliable: no pattern was found, but the test's assumptions are in doubt."
+    if judged.verdict != REJECTED:
         return (
             "Not rejected: these data give too little evidence of any pattern in the bank. An "
             "error that is fainter, or of another form, may remain."
         )
-    if doubted:
+    if judged.doubted:
         return (
-            "Rejected, but not reliably: the residuals hold a pattern, and the noise alone may "
-            "have caused it. See the caveats."
+            "Rejected: the noise is not as assumed, but the residuals hold a pattern that is too "
+            "large for noise of any correlation."
         )
     return "Rejected: the residuals hold a spatial pattern that the noise does not explain."
 
 
-def evidence(findings: Findings) -> dict[str, str]:
+def evidence(checked: Checked) -> dict[str, str]:
     """Short labelled lines: the evidence, the stopping point and the data used."""
-    result, sequence = findings.result, sequence_of(findings.result)
+    result, sequence = checked.result, sequence_of(checked.result)
     alpha = result.attrs["alpha"]
     unit = (
         "scene"
@@ -59,23 +66,23 @@ def evidence(findings: Findings) -> dict[str, str]:
         if sequence == "obs"
         else "step"
     )
-    threshold = f"{-math.log(alpha):.2f} rejects at α = {alpha:g}"
-    log_e = f"log E = {float(findings.final_log_e.median()):,.2f}"
-    if findings.runs:
+    threshold = f"the threshold is {-math.log(alpha):.2f}, for α = {alpha:g}"
+    log_e = f"log E = {float(checked.final_log_e.median()):,.2f}"
+    if checked.runs:
         lines = {"Evidence": f"median final {log_e}; {threshold}"}
-        if findings.rejected:
-            median = f"{findings.median_stop:,.10g} of {findings.steps:,} {unit}s"
+        if checked.crossed:
+            median = f"{checked.median_stop:,.10g} of {checked.steps:,} {unit}s"
             lines["Median stop"] = f"{median}, among the runs that rejected"
         return lines | {"Observations": f"{float(result['n_obs'].median()):,.0f} a run"}
     p_value = result["p_value"].item()
     lines = {
-        "Evidence": f"{log_e} at the end; reaching {threshold}",
+        "Evidence": f"{log_e} at the end; {threshold}",
         "p-value": f"{p_value:.2g}" if p_value > 1e-300 else "below 1e-300",
-        "Stop": f"none in {findings.steps:,} {unit}{'s' * (findings.steps != 1)}",
+        "Stop": f"none in {checked.steps:,} {unit}{'s' * (checked.steps != 1)}",
     }
-    if findings.rejected:
+    if checked.crossed:
         stop = int(result["stop"].item())
-        lines["Stop"] = f"at {unit} {stop:,} of {findings.steps:,}"
+        lines["Stop"] = f"at {unit} {stop:,} of {checked.steps:,}"
         if sequence in result.indexes and result[sequence].dtype.kind == "M":
             lines["Stop"] += f" ({np.datetime_as_string(result[sequence].values[stop - 1], 'D')})"
         wealth = result["wealth"]
@@ -86,12 +93,19 @@ def evidence(findings: Findings) -> dict[str, str]:
         lines["Winning bet"] = (
             f"{member}{place['expert'].item()}, with {place.item():.0%} of the wealth"
         )
+    judged = checked.judgement
+    if judged.fallback_log_e is not None and judged.sigma_factor is not None:
+        factor = float(judged.sigma_factor.max())
+        raised = f", and σ raised {factor:,.1f} times" if factor >= 1.05 else ""
+        lines["Fallback"] = (
+            f"log E = {judged.fallback_log_e.item():,.2f} under any correlation{raised}"
+        )
     return lines | {"Observations": f"{result['n_obs'].item():,}"}
 
 
-def patterns(findings: Findings) -> Table:
-    members, units = combined_dims(findings.result), findings.result.attrs["residual_units"]
-    level = f"{100 * (1 - findings.result.attrs['alpha']):g}%"
+def patterns(checked: Checked) -> Table:
+    members, units = combined_dims(checked.result), checked.result.attrs["residual_units"]
+    level = f"{100 * (1 - checked.result.attrs['alpha']):g}%"
     rows = [
         [
             *(str(row[dim]) for dim in members),
@@ -100,32 +114,32 @@ def patterns(findings: Findings) -> Table:
             _number(row["amplitude"]),
             _interval(row["lower"], row["upper"]),
         ]
-        for row in findings.leading
+        for row in checked.leading
     ]
     footnote = (
         "Coordinates are scaled to [0, 1]. Each amplitude fits that pattern alone to observed "
         "minus modelled, so they do not add, and a narrow one overshoots a wide error."
     )
-    if findings.result.attrs["fitted_parameters"]:
+    if checked.result.attrs["fitted_parameters"]:
         footnote += " They include the part of the pattern that the fit absorbed."
-    if findings.runs:
+    if checked.runs:
         footnote += " Shares are means over the runs, and the rest medians."
-    if all(math.isnan(row["lower"]) for row in findings.leading):
+    if all(math.isnan(row["lower"]) for row in checked.leading):
         footnote += " This noise model gives no intervals."
-    elif findings.caveats:
+    elif checked.caveats:
         footnote += " The caveats apply to the intervals too."
     amplitude = f"amplitude [{units}]" if units not in ("", "1") else "amplitude"
-    title = "Leading patterns" if findings.rejected else "Leading patterns (none established)"
+    title = "Leading patterns" if checked.crossed else "Leading patterns (none established)"
     return Table(
         title, [*members, "pattern", "wealth", amplitude, f"{level} interval"], rows, footnote
     )
 
 
-def comparators(findings: Findings) -> Table | None:
-    comparison = findings.comparison
+def comparators(checked: Checked) -> Table | None:
+    comparison = checked.comparison
     if comparison is None:
         return None
-    members = combined_dims(findings.result)
+    members = combined_dims(checked.result)
     parts = {"outcome": comparison}
     if members:
         parts = {
@@ -135,7 +149,7 @@ def comparators(findings: Findings) -> Table | None:
     rows = [
         [
             _TEST_NAMES[test] + ("" if comparison["exact_level"].sel(test=test) else " *"),
-            *(_outcome(part.sel(test=test), findings.steps) for part in parts.values()),
+            *(_outcome(part.sel(test=test), checked.steps) for part in parts.values()),
         ]
         for test in comparison["test"].values
     ]
@@ -144,45 +158,6 @@ def comparators(findings: Findings) -> Table | None:
         "independent Gaussian noise with the stated σ."
     )
     return Table("Other checks", ["test", *parts], rows, footnote)
-
-
-def noise_caveats(measured: xr.Dataset, null: str, is_stack: bool) -> dict[str, str]:
-    """What ``check_noise`` has against the chosen null, by the name of the flag."""
-    robust = "--noise correlated --stable OUTLINE" + (", or --noise symmetric" * is_stack)
-
-    def worst(flag: str, measure: str) -> float:
-        return float(measured[measure].where(measured[flag]).fillna(-np.inf).max())
-
-    # Of many runs, a few are flagged by chance.
-    raised = [
-        flag
-        for flag in ("correlated", "heavy_tailed", "understated")
-        if measured[flag].mean() > 0.25
-    ]
-    if null not in ("Gaussian", "UnknownScale"):
-        return {}
-    caveats = {}
-    if "correlated" in raised:
-        scatter = worst("correlated", "scene_scatter")
-        offsets = f"; scene means scatter {scatter:.1f} times too widely" if scatter > 2 else ""
-        caveats["correlated"] = (
-            f"The noise looks correlated (neighbours: {worst('correlated', 'correlation'):.2f}"
-            f"{offsets}), but this test takes it as independent, which causes false alarms. "
-            f"Use {robust}."
-        )
-    if "heavy_tailed" in raised:
-        caveats["heavy_tailed"] = (
-            "The noise has heavy tails (excess kurtosis "
-            f"{worst('heavy_tailed', 'excess_kurtosis'):,.1f}), but this test takes it as "
-            f"Gaussian. Remove the outliers, or use {robust}."
-        )
-    if "understated" in raised and null == "Gaussian":
-        caveats["understated"] = (
-            f"The scatter between neighbours is {worst('understated', 'scale'):,.2f} times the "
-            "stated σ. Unless the model's error is that rough, σ is too small, which causes "
-            f"false alarms. Use {robust if caveats else '--noise unknown-scale'}."
-        )
-    return caveats
 
 
 def _outcome(test: xr.Dataset, steps: int) -> str:

@@ -11,10 +11,10 @@ import numpy as np
 import xarray as xr
 
 from xrsst._errors import InputError
-from xrsst.diagnostics.combine import combined_dims
-from xrsst.diagnostics.result import BASIS, check_result, sequence_of
+from xrsst.diagnostics.ranking import Ranked, ranked
+from xrsst.diagnostics.stored import LEDGER_DIMS, check_result, combined_dims, sequence_of
 from xrsst.engine.lazy import Array, is_lazy
-from xrsst.plot._style import COLOURS, QUANTILES, plain
+from xrsst.plot._style import COLOURS, plain
 
 #: The dimension of a thinned trajectory.
 POINT = "thinned_point"
@@ -24,20 +24,7 @@ Index = dict[Hashable, int]
 
 
 @dataclass(frozen=True)
-class Row:
-    """One pattern in one test, or over an ensemble of tests."""
-
-    test: Index
-    column: int
-    pattern: str
-    share: float
-    amplitude: float
-    lower: float
-    upper: float
-
-
-@dataclass(frozen=True)
-class Digest:
+class PlottedResult:
     """A result in memory, without its sums, and with ``log_e`` thinned to some ``step``s."""
 
     result: xr.Dataset
@@ -76,36 +63,11 @@ class Digest:
         )
 
     @cached_property
-    def rows(self) -> list[Row]:
-        """Strongest first, as ``attribute`` ranks them."""
-        tests = list(self.tests(f"{BASIS}_best", BASIS))
-        best, share, amplitude, margin = (
-            np.stack(
-                [
-                    self.result[f"{BASIS}_{name}"][test].transpose(..., BASIS).values
-                    for test in tests
-                ]
-            ).reshape(len(tests), self.runs, -1)
-            for name in ("best", "share", "estimate", "margin")
-        )
-        if self.ensemble:
-            shown = ~np.isnan(amplitude).all(axis=1, keepdims=True)
-            found = np.nanquantile(np.where(shown, amplitude, 0), QUANTILES, axis=1)
-            lower, middle, upper = np.where(shown[:, 0], found, np.nan)
-        else:
-            middle = amplitude[:, 0]
-            lower, upper = middle - margin[:, 0], middle + margin[:, 0]
-        share, labels = share.mean(axis=1), self.result[BASIS].values
-        # A pattern that the data do not show has lost no bet, but it has nothing to tell.
-        strength = np.where(np.isnan(middle), -np.inf, np.median(best, axis=1))
-        order = np.argsort(-strength, axis=None, kind="stable")
-        return [
-            Row(tests[t], int(c), str(labels[c]), *(v[t, c] for v in (share, middle, lower, upper)))
-            for t, c in zip(*np.unravel_index(order, strength.shape), strict=True)
-        ]
+    def rows(self) -> list[Ranked]:
+        return ranked(self.result, self.ensemble)
 
 
-def digest(result: xr.Dataset, *, trajectory: bool) -> Digest:
+def plotted_result(result: xr.Dataset, *, trajectory: bool) -> PlottedResult:
     """Compute what the figures need, in one pass over a lazy result."""
     result = check_result(result, "A plot")
     if not result["rejected"].size:
@@ -113,9 +75,8 @@ def digest(result: xr.Dataset, *, trajectory: bool) -> Digest:
     sequence = sequence_of(result)
     ensemble = _ensemble(result)
     steps = 1 if sequence is None else result.sizes[sequence]
-    small = result.drop_vars(["sums", "opening", "log_e"]).drop_dims(
-        sequence or (), errors="ignore"
-    )
+    unused = [sequence, "term", *LEDGER_DIMS]
+    small = result.drop_vars("log_e").drop_dims(unused, errors="ignore")
     if trajectory:
         log_e = result["log_e"].variable
         log_e = log_e.set_dims([POINT, *log_e.dims]) if sequence is None else log_e
@@ -123,7 +84,7 @@ def digest(result: xr.Dataset, *, trajectory: bool) -> Digest:
         dims = (*log_e.dims[:-1], POINT)
         step, values = _sampled(log_e.data) if ensemble else _thinned(log_e.data)
         small = small.assign(log_e=(dims, values), step_of_point=(dims[-step.ndim :], step))
-    return Digest(small.compute(), ensemble, steps, _dates(result, sequence))
+    return PlottedResult(small.compute(), ensemble, steps, _dates(result, sequence))
 
 
 def _ensemble(result: xr.Dataset) -> tuple[Hashable, ...]:

@@ -1,0 +1,69 @@
+"""Bets that a pattern keeps its sign from scene to scene.
+
+The state holds each pattern's sum of squared projections and their count, then each expert's
+log-wealth.
+"""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from xrsst.banks._bound import BoundBank
+from xrsst.banks._experts import Expert
+from xrsst.betting._rule import Rule
+from xrsst.engine.sums import Sums
+
+_STAKES = np.array([sign * size for size in (0.25, 0.5, 1, 2, 4) for sign in (1, -1)])
+
+
+def _experts(bank: BoundBank) -> tuple[Expert, ...]:
+    # The bank's prior on each pattern; a joint expert's is spread by its spectrum.
+    priors = np.zeros(len(bank.patterns))
+    for expert in bank.experts:
+        power = np.square(expert.spectrum)
+        priors[[bank.column[p] for p in expert.patterns]] += expert.prior * power / power.sum()
+    return tuple(
+        Expert("sign", (pattern,), stake, prior / len(_STAKES))
+        for pattern, prior in zip(bank.patterns, priors, strict=True)
+        for stake in _STAKES.tolist()
+    )
+
+
+def _advance(priors: np.ndarray, steps: Sums, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    from scipy.special import logsumexp
+
+    patterns, seen = steps.spec.patterns, steps.informed
+    squares, counts, wealth = np.split(state[..., None, :], [patterns, 2 * patterns], -1)
+    projection = seen * steps.score / np.sqrt(np.where(seen, steps.information, 1))
+    squares, counts = squares + (projection**2).cumsum(axis=-2), counts + seen.cumsum(axis=-2)
+    relative = projection * np.sqrt(counts / np.where(squares > 0, squares, 1))
+    gains = _log_gain(relative[..., None] * _STAKES).reshape(*seen.shape[:-1], len(priors))
+    wealth = wealth + gains.cumsum(axis=-2)
+    log_e = np.where(counts.any(axis=-1), logsumexp(wealth, b=priors, axis=-1), 0.0)
+    return log_e, np.concatenate([part[..., -1, :] for part in (squares, counts, wealth)], axis=-1)
+
+
+def _fewest_scenes(alpha: float) -> int:
+    """The t-th scene has |u| ≤ √t."""
+    scenes, log_wealth = 0, np.zeros(len(_STAKES))
+    while np.logaddexp.reduce(log_wealth) < math.log(len(_STAKES) / alpha):
+        scenes += 1
+        log_wealth += _log_gain(_STAKES * math.sqrt(scenes))
+    return scenes
+
+
+def _log_gain(bet: np.ndarray) -> np.ndarray:
+    return math.log(2) - np.logaddexp(0, -2 * bet)
+
+
+SIGNS = Rule(
+    "signs",
+    experts=_experts,
+    state_size=lambda spec: spec.patterns * (2 + len(_STAKES)),
+    advance=lambda experts: partial(_advance, np.array([expert.prior for expert in experts])),
+    log_wealth=lambda spec, state: state[..., 2 * spec.patterns :],
+    spec_options={"bets": False},
+    resists_outliers=True,
+    fewest_steps=_fewest_scenes,
+)

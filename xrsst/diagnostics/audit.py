@@ -1,0 +1,82 @@
+"""What every test does beside betting: it enters a batch in the ledger, and checks the noise."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from xrsst._roles import Roles
+from xrsst.diagnostics import doubts, repeats
+from xrsst.diagnostics.ledger import Ledger
+from xrsst.engine import noise_measures
+from xrsst.engine.lazy import Array, is_lazy
+from xrsst.engine.noise_measures import Measures
+from xrsst.noise._null import Concern, Noise, null_of
+
+
+@dataclass(frozen=True)
+class Audit:
+    """Of all the observations so far. Arrays are over the tests."""
+
+    roles: Roles
+    noise: Noise
+    alpha: float
+    ledger: Ledger
+    #: The concerns that need no values.
+    standing: list[Concern]
+    count: Array
+    measures: Array
+
+    @classmethod
+    def of(
+        cls,
+        ledger: Ledger,
+        roles: Roles,
+        noise: Noise,
+        alpha: float,
+        totals: tuple[Array, Array, Array],
+        concerns: list[Concern],
+    ) -> "Audit":
+        """``totals`` are the count, the sum of squares of residual/σ, and a typical σ."""
+        lasting = ledger.concerns | {c.topic: c.text for c in concerns if c.undermines}
+        standing = doubts.about_the_layout(noise, roles) + [c for c in concerns if not c.undermines]
+        standing += [Concern(topic, text) for topic, text in lasting.items()]
+        measures = noise_measures.measure(ledger.noise, *totals)
+        ledger = replace(ledger, concerns=lasting)
+        return cls(roles, noise, alpha, ledger, standing, totals[0], measures)
+
+    @property
+    def reliable(self) -> Array:
+        sound = not any(concern.undermines for concern in self.standing)
+        return doubts.reliable(self.measures, self.count, self.noise) & sound
+
+    def concerns(self) -> list[Concern]:
+        """Those about the noise too, unless that would take a computation."""
+        scenes, measured = self.ledger.steps, []
+        if not is_lazy(self.measures, self.count):
+            count = np.asarray(self.count)
+            measured = doubts.about_the_noise(
+                self.measures, count, self.noise, self.roles, self.alpha
+            )
+            if self.ledger.scene_table is not None:
+                scenes = int(Measures.of(self.measures).filled.max(initial=0))
+        return (
+            measured
+            + self.standing
+            + doubts.about_the_record_length(self.noise, scenes, self.alpha)
+        )
+
+
+def enter(
+    earlier: Ledger, batch: Ledger, roles: Roles, noise: Noise, sigma: Array
+) -> tuple[Ledger, Array, list[Concern]]:
+    """The ledger with the batch; a zero that waits for the check against repeats; and concerns."""
+    if not earlier.steps:
+        return earlier.then(batch, roles), 0.0, []
+    null = null_of(noise)
+    by_scene = null.allowance != "independent"
+    zero = repeats.guard(earlier, batch, sigma)
+    return (
+        earlier.then(batch, roles),
+        zero,
+        repeats.concerns(earlier, batch, roles, by_scene=by_scene),
+    )

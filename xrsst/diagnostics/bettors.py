@@ -1,0 +1,144 @@
+"""A bank's experts under one weighing and one betting rule, and what their sums say."""
+
+import itertools
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from xrsst.banks._bound import BoundBank
+from xrsst.banks._experts import Expert
+from xrsst.betting import RULES, Projections, Rule
+from xrsst.engine import lazy
+from xrsst.engine.lazy import Array
+from xrsst.engine.observations import Observations
+from xrsst.engine.spec import SumSpec
+from xrsst.engine.steps import Played, Steps, accumulate
+from xrsst.engine.sums import Sums
+from xrsst.engine.weighing import Weighing
+from xrsst.noise._null import Noise, null_of
+
+
+class RunningSums(NamedTuple):
+    """What the bets carry from batch to batch."""
+
+    #: σ at the first observation, or 0. Intervals are tuned to amplitudes of this size.
+    first_sigma: Array
+    #: The betting rule's state.
+    bets: Array
+    #: The sums with patterns weighted by 1/σ, which give amplitudes in the residual's units.
+    estimates: Sums
+
+    def then(self, played: Played) -> "RunningSums":
+        first = np.where(self.estimates.count > 0, self.first_sigma, played.first_sigma)
+        return RunningSums(first, played.state, self.estimates + played.estimates)
+
+
+class Standing(NamedTuple):
+    """The first two are over (…, expert), the rest over (…, pattern)."""
+
+    log_wealth: Array
+    wealth: Array
+    best: Array
+    share: Array
+    estimate: Array
+    margin: Array
+
+
+@dataclass(frozen=True)
+class Bettors:
+    rule: Rule
+    weighing: Weighing
+    experts: tuple[Expert, ...]
+    #: Each expert's patterns, by their number.
+    columns: tuple[tuple[int, ...], ...]
+    spec: SumSpec
+    estimate_spec: SumSpec
+    alpha: float
+
+    @classmethod
+    def of(cls, bank: BoundBank, noise: Noise, fitted: int, alpha: float) -> "Bettors":
+        null = null_of(noise)
+        rule, weighing = RULES[null.rule], null.weighing(noise)
+        joint = {bank.column[p] for e in bank.experts if e.kind == "joint" for p in e.patterns}
+
+        def spec(weighing: Weighing, scale: float | None) -> SumSpec:
+            options = weighing.spec_options(len(bank.patterns), fitted, sorted(joint))
+            return bank.spec(fitted=fitted, scale=scale, **options, **rule.spec_options)
+
+        experts = rule.experts(bank)
+        columns = tuple(tuple(bank.column[pattern] for pattern in e.patterns) for e in experts)
+        specs = spec(weighing, bank.scale), spec(weighing.for_amplitudes, 1.0)
+        return cls(rule, weighing, experts, columns, *specs, alpha)
+
+    def __dask_tokenize__(self) -> tuple[object, ...]:
+        """Of what ``standing`` reads. Dask would otherwise hash every expert."""
+        return (self.rule.name, self.spec.__dask_tokenize__(), self.alpha)
+
+    @property
+    def state_size(self) -> int:
+        return self.rule.state_size(self.spec)
+
+    def at_the_start(self, shape: tuple[int, ...]) -> RunningSums:
+        estimates = Sums(np.zeros((*shape, self.estimate_spec.size)), self.estimate_spec)
+        return RunningSums(np.zeros(shape), np.zeros((*shape, self.state_size)), estimates)
+
+    def keeps_each_step(self, observations: Observations) -> bool:
+        """Whether each step's sums are formed. A record of independent points needs none."""
+        compiled = self.rule.advance(self.experts) is accumulate
+        return bool(observations.pooled) or self.weighing.whole_scenes or not compiled
+
+    def play(self, observations: Observations, start: RunningSums) -> Played:
+        steps = Steps(observations, self.weighing, self.spec, self.estimate_spec)
+        if self.keeps_each_step(observations):
+            return steps.play(self.rule.advance(self.experts), start.bets)
+        return steps.play_points(start.bets)
+
+    def standing(self, sums: RunningSums) -> Standing:
+        edges = np.cumsum([0, *[len(self.experts)] * 2, *[self.spec.patterns] * 4]).tolist()
+        arrays = (sums.bets, sums.estimates.vectors, sums.first_sigma)
+        joined = lazy.over_tests(self._standing, sums.bets.ndim - 1, (edges[-1],), *arrays)
+        return Standing(*(joined[..., a:b] for a, b in itertools.pairwise(edges)))
+
+    def _standing(self, bets: np.ndarray, estimates: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+        log_wealth = self.rule.log_wealth(self.spec, bets)
+        wealth = shares(log_wealth + np.log([expert.prior for expert in self.experts]))
+
+        sums = Sums(estimates, self.estimate_spec).without_fit()
+        score, information = sums.score, np.where(sums.informed, sums.information, np.nan)
+        projections = Projections(
+            score,
+            information,
+            sums.squares[..., None],
+            sums.count[..., None],
+            np.square(sigma)[..., None] * information,
+            math.log(self.spec.patterns / self.alpha),
+        )
+        margin = np.full(score.shape, np.nan)
+        # The covariance of clipped values says too little of the unclipped estimates.
+        if self.rule.margin is not None and self.spec.clip is None:
+            with np.errstate(divide="ignore", invalid="ignore"):
+                margin = self.rule.margin(projections)
+
+        # A joint expert's wealth is split by how much of the residual each pattern explains.
+        explained = np.nan_to_num(score**2 / information) + np.finfo(np.float64).tiny
+        best, share = np.full(score.shape, -np.inf), np.zeros(score.shape)
+        for expert, columns in enumerate(self.columns):
+            if len(columns) == 1:
+                share[..., columns[0]] += wealth[..., expert]
+                best[..., columns[0]] = np.maximum(best[..., columns[0]], log_wealth[..., expert])
+            else:
+                parts = explained[..., columns]
+                share[..., columns] += wealth[..., expert, None] * (
+                    parts / parts.sum(-1, keepdims=True)
+                )
+        return np.concatenate(
+            [log_wealth, wealth, best, share, score / information, margin], axis=-1
+        )
+
+
+def shares(logs: Array, axis: int | tuple[int, ...] = -1) -> Array:
+    """exp(logs), normalised to sum to 1."""
+    relative = np.exp(logs - logs.max(axis=axis, keepdims=True))
+    return relative / relative.sum(axis=axis, keepdims=True)

@@ -1,0 +1,124 @@
+"""A bank placed on data: its coordinates and their domain, as the engine takes them."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+import xarray as xr
+
+from xrsst import _input
+from xrsst._errors import InputError
+from xrsst._input import Data, Sigma
+from xrsst._roles import Roles, resolve
+from xrsst.banks import Bank, smooth
+from xrsst.banks._bank import bind
+from xrsst.banks._bound import BoundBank, Domain
+from xrsst.banks._experts import Pattern
+from xrsst.banks._options import checked_bounds
+from xrsst.engine.domain import coordinate_range
+from xrsst.engine.lazy import Array
+from xrsst.engine.observations import Observations
+
+#: In-memory data whose scenes' sums would hold more numbers than this are reduced in chunks.
+_LARGEST_BLOCK = 2**24
+
+
+@dataclass(frozen=True)
+class BankOnData:
+    roles: Roles
+    bank: BoundBank
+    #: The (coordinate, 2) bounds that map each of the bank's coordinates to [0, 1].
+    domain: Array
+    #: Bounds given by the bank or an attribute; and those, with the ranges of index coordinates.
+    stated: Domain
+    known: Domain
+
+    @classmethod
+    def of(cls, roles: Roles, bank: BoundBank) -> "BankOnData":
+        stated, known, bounds = {}, {}, []
+        for name, coordinate in roles.coordinates.items():
+            given = bank.domain.get(name, coordinate.attrs.get("domain"))
+            if given is not None:
+                stated[name] = known[name] = checked_bounds(name, given)
+                bounds.append(np.array(stated[name]))
+                continue
+            bounds.append(coordinate_range(coordinate.data))
+            if coordinate.dims == (name,):
+                known[name] = (float(bounds[-1][0]), float(bounds[-1][1]))
+        return cls(roles, bank, np.stack(bounds) if bounds else np.empty((0, 2)), stated, known)
+
+    @property
+    def coordinate_units(self) -> dict[str, str]:
+        return {name: str(c.attrs.get("units", "")) for name, c in self.roles.coordinates.items()}
+
+    def as_scenes(self, whole_scenes: bool = True) -> "BankOnData":
+        return replace(self, roles=self.roles.as_scenes(whole_scenes))
+
+    def pattern_names(self) -> dict[Pattern, str]:
+        return self.bank.labels(self.known if self.known.keys() == set(self.bank.coords) else None)
+
+    def bump_places(self) -> dict[str, tuple[Array, dict[str, str]]]:
+        """Each bump's centre and width in the data's coordinates, with NaN for other patterns."""
+        places, bumps = {}, [pattern.bumps for pattern in self.bank.patterns]
+        for axis, (name, unit) in enumerate(self.coordinate_units.items()):
+            if not any(name in bump for bump in bumps):
+                continue
+            low, high = self.domain[axis, 0], self.domain[axis, 1]
+            for what, origin in (("centre", low), ("width", 0)):
+                shares = np.array([getattr(b[name], what) if name in b else np.nan for b in bumps])
+                attrs = {"units": unit} if unit else {}
+                places[f"{what}_{name}"] = origin + (high - low) * shares, attrs
+        return places
+
+    def observations(self) -> Observations:
+        roles = self.roles
+        tables = (pattern.table for pattern in self.bank.patterns if pattern.table is not None)
+        columns = [_input.matched(table, roles.residual, "the pattern") for table in tables]
+        columns += [] if roles.jacobian is None else list(roles.jacobian)
+        found = replace(
+            roles.observations(),
+            coordinates=tuple(
+                roles.laid_out(coordinate.variable, f"The coordinate {name!r}")
+                for name, coordinate in roles.coordinates.items()
+            ),
+            domain=self.domain,
+            columns=tuple(roles.laid_out(c, "A pattern or the Jacobian") for c in columns),
+        )
+        return found if roles.residual.size else found.each(lambda array: np.zeros(array.shape))
+
+
+def place(
+    data: Data,
+    bank: Bank | None,
+    var: str | None,
+    sigma: Sigma,
+    dim: Hashable | None = None,
+    jacobian: str | xr.DataArray | None = None,
+) -> BankOnData:
+    """Resolve the data's dimensions, and settle the bank's coordinates on them."""
+    if not isinstance(bank, Bank | None):
+        raise InputError(f"bank must come from xrsst.banks, as in banks.smooth(), not {bank!r}.")
+    bound = bind(_default_bank() if bank is None else bank, _input.spatial_names(data))
+    tables = [pattern.table for pattern in bound.patterns if pattern.table is not None]
+    roles = resolve(
+        data, var, sigma, dim=dim, coords=bound.coords, tables=tables, jacobian=jacobian
+    )
+    return BankOnData.of(roles.one_sequence(), bound)
+
+
+def in_chunks(observations: Observations, sums: int) -> Observations:
+    """The observations, in chunks if they are in memory and ``sums`` a step would be too many."""
+    steps = np.prod(observations.residual.shape[: observations.tests + 1])
+    if observations.lazy or steps * sums <= _LARGEST_BLOCK:
+        return observations
+    tests = max(1, _LARGEST_BLOCK // (8 * sums * observations.residual.shape[observations.tests]))
+    chunks = [1] * observations.tests + [-1] * (observations.residual.ndim - observations.tests)
+    if observations.tests:
+        chunks[observations.tests - 1] = tests
+    return observations.chunk(tuple(chunks))
+
+
+@cache
+def _default_bank() -> Bank:
+    return smooth()

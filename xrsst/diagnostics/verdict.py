@@ -1,0 +1,63 @@
+"""From log E to the verdict, for one test or for several that share it."""
+
+import json
+import math
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+import xarray as xr
+
+from xrsst.diagnostics.bettors import shares
+from xrsst.diagnostics.stored import sequence_of
+from xrsst.engine import lazy
+from xrsst.engine.lazy import Array
+
+
+def verdict(log_e: xr.Variable, sequence: str | None, alpha: float) -> dict[Hashable, xr.Variable]:
+    """``log_e``, with the ``rejected``, ``stop`` and ``p_value`` that follow from it."""
+    tests = tuple(dim for dim in log_e.dims if dim != sequence)
+    values = log_e.data[..., None] if sequence is None else log_e.transpose(*tests, sequence).data
+    stop, highest = lazy.first_step(values >= -math.log(alpha)), lazy.largest(values)
+    found = {"rejected": ~np.isnan(stop), "stop": stop, "p_value": np.exp(-np.maximum(highest, 0))}
+    return {"log_e": log_e, **{name: xr.Variable(tests, array) for name, array in found.items()}}
+
+
+def with_trajectory(result: xr.Dataset, log_e: xr.Variable) -> xr.Dataset:
+    """The result with another trajectory, and the verdict that follows from it."""
+    return result.assign(verdict(log_e, sequence_of(result), result.attrs["alpha"]))
+
+
+def final_log_e(result: xr.Dataset) -> xr.DataArray:
+    sequence = sequence_of(result)
+    if sequence is None:
+        return result["log_e"]
+    return result["log_e"].isel({sequence: slice(-1, None)}).sum(sequence, skipna=False)
+
+
+def mean_evidence(log_e: xr.Variable, dims: Sequence[Hashable]) -> xr.Variable:
+    """The log of the mean of E along some dimensions of tests."""
+    if not dims:
+        return log_e
+    axes = tuple(log_e.get_axis_num(dims))
+    logs: Array = log_e.data
+    highest = logs.max(axis=axes, keepdims=True)
+    mean = np.exp(logs - highest).sum(axis=axes) / math.prod(logs.shape[axis] for axis in axes)
+    kept = [dim for dim in log_e.dims if dim not in dims]
+    return xr.Variable(kept, highest.squeeze(axes) + np.log(mean))
+
+
+def sharing_wealth(result: xr.Dataset, members: list[str]) -> xr.Dataset:
+    """The result with its wealth, counts and doubts pooled over tests that share a verdict."""
+    logs = result["log_wealth"].variable + np.log(result["prior"].variable)
+    wealth = logs.copy(data=shares(logs.data, tuple(logs.get_axis_num([*members, "expert"]))))
+    share = result["basis_share"].variable
+    within = share.sum("basis")
+    dims = [dim for dim in members if dim in result["n_obs"].dims]
+    pooled = {
+        "wealth": wealth,
+        "basis_share": share / within.where(within > 0, 1) * wealth.sum("expert"),
+        "n_obs": result["n_obs"].variable.sum(dims),
+    }
+    if "reliable" in result:  # Format 1 has none.
+        pooled["reliable"] = result["reliable"].variable.all(dims)
+    return result.assign(pooled).assign_attrs(combined=json.dumps(members))

@@ -1,0 +1,99 @@
+"""Running sums by name. Only the engine knows where each lies in a vector."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from xrsst.engine import lazy
+from xrsst.engine.lazy import Array
+from xrsst.engine.spec import COUNT, SCORE, SQUARES, WEIGHT, SumSpec
+
+
+@dataclass(frozen=True)
+class Sums:
+    """Vectors of sums (…, term), which add from one set of observations to the next."""
+
+    vectors: Array
+    spec: SumSpec
+
+    @property
+    def count(self) -> Array:
+        """n, the number of observations."""
+        return self.vectors[..., COUNT]
+
+    @property
+    def squares(self) -> Array:
+        """Q, the sum of squares of residual/σ."""
+        return self.vectors[..., SQUARES]
+
+    @property
+    def weight(self) -> Array:
+        """The sum of the squared weights that the patterns were given."""
+        return self.vectors[..., WEIGHT]
+
+    @property
+    def score(self) -> Array:
+        """S, along a last axis of patterns."""
+        return self.vectors[..., self.spec.score]
+
+    @property
+    def information(self) -> Array:
+        """V, the variance of each score under independent noise."""
+        return self.vectors[..., self.spec.information]
+
+    @property
+    def informed(self) -> Array:
+        """Per pattern, whether it is more than rounding error at the locations seen."""
+        return self.information > 1e-12 * self.weight[..., None]
+
+    def gram(self, columns: Sequence[int]) -> Array:
+        """A block of G, which must be among those that the spec keeps."""
+        return self.vectors[..., self.spec.gram_rows(columns, columns)]
+
+    def __add__(self, other: "Sums") -> "Sums":
+        return replace(self, vectors=self.vectors + other.vectors)
+
+    def total(self) -> "Sums":
+        """Over the steps."""
+        return replace(self, vectors=self.vectors.sum(axis=-2))
+
+    def in_residual_units(self, sigma: Array, spec: SumSpec) -> "Sums":
+        """The sums of ``spec``, which weighs patterns by 1/σ, where that is one factor a vector."""
+        vectors, powers = self.vectors, self.spec.powers
+        if self.spec.scale is not None:
+            return Sums(vectors / self.spec.scale**powers, spec)
+        if lazy.is_lazy(vectors) and sigma.ndim == vectors.ndim:
+            # In the sums' chunks: scenes × sums would otherwise be one array inside the graph.
+            sizes = zip(vectors.chunks, sigma.shape, strict=True)
+            sigma = lazy.chunked(sigma, tuple(own if size > 1 else -1 for own, size in sizes))
+        return Sums(vectors / np.where(sigma > 0, sigma, 1).astype(np.float64) ** powers, spec)
+
+    def with_sigma_times(self, factor: np.ndarray) -> "Sums":
+        """The sums that a larger σ would have given."""
+        terms, spec = np.arange(self.spec.size), self.spec
+        powers = 2 * (terms == SQUARES) + (terms >= SCORE) * (terms < SCORE + spec.columns)
+        powers = powers + (0 if spec.scale is None else spec.powers)
+        return replace(self, vectors=self.vectors / factor[..., None] ** powers)
+
+    def log_e(self) -> np.ndarray:
+        """Of the spec's experts. This and the next two need sums that are in memory."""
+        return self._evaluate(each=False)[0]
+
+    def log_wealth(self) -> np.ndarray:
+        """Along a last axis of experts."""
+        return self._evaluate(each=True)[1]
+
+    def without_fit(self) -> "Sums":
+        """The sums of what is orthogonal to the Jacobian's columns."""
+        return replace(self, vectors=self._evaluate(each=False)[2]) if self.spec.fitted else self
+
+    def _evaluate(self, *, each: bool) -> tuple[np.ndarray, ...]:
+        from xrsst.engine import kernel_wealth
+
+        spec, shape = self.spec, self.vectors.shape
+        rows = np.array(self.vectors, dtype=np.float64, order="C").reshape(-1, spec.size)
+        log_e, wealth = np.empty(len(rows)), np.empty((len(rows), len(spec.bets) * each))
+        kernel_wealth.evaluate(rows, spec.pattern_tables, spec.expert_tables, log_e, wealth)
+        wealth = wealth.reshape(*shape[:-1], wealth.shape[1])
+        return log_e.reshape(shape[:-1]), wealth, rows.reshape(shape)

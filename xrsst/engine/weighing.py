@@ -1,0 +1,169 @@
+"""How far a scene's sums can be trusted, given how its errors depend on each other.
+
+A weighing turns observations into sums that behave as those of independent errors do, so that
+any betting rule can take them.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from xrsst._errors import InputError
+from xrsst.engine import scenes
+from xrsst.engine.lazy import Array, is_lazy, over_tests
+from xrsst.engine.observations import Observations
+from xrsst.engine.spec import COUNT, SCORE, SumSpec
+from xrsst.engine.spectrum import Covariance
+from xrsst.engine.sums import Sums
+from xrsst.engine.variance import variances
+
+#: Banks with more patterns than this are weighed one pattern at a time, but for joint bets.
+_MOST_COUPLED = 64
+#: Added to W's diagonal, in proportion. It keeps W an upper bound, and its inverse stable.
+_RIDGE = 1e-8
+_INDEFINITE = (
+    "This covariance gives a pattern a negative variance, so it is not positive definite. Use a "
+    "valid model, such as an exponential, or Correlated.fit."
+)
+
+
+class Weighed(NamedTuple):
+    """For each scene: its sums for betting on, and as they were."""
+
+    sums: Sums
+    raw: Sums
+    #: (…, step, pattern or 1): the variance of a score, over that under independent errors.
+    inflation: Array
+
+
+@dataclass(frozen=True)
+class Weighing:
+    """Independent errors, whose sums need no change. The other weighings derive from it."""
+
+    #: Residual/σ is clipped at ± this value first.
+    clip: float | None = None
+    #: Whether a scene's errors depend on each other, so that a step must be a whole scene.
+    whole_scenes: ClassVar[bool] = False
+
+    def spec_options(self, patterns: int, fitted: int, joint: Sequence[int]) -> dict[str, Any]:
+        """What it needs summed, for a bank whose ``joint`` patterns are bet on together."""
+        return {}
+
+    def scene_sums(self, observations: Observations, spec: SumSpec) -> Weighed:
+        sums = scenes.sums(observations, spec)
+        return Weighed(sums, sums, np.ones(1))
+
+    def difference_variance(self, distance: np.ndarray) -> np.ndarray:
+        """Half the variance of the difference of two values of residual/σ in one scene."""
+        return np.ones(np.shape(distance))
+
+    @property
+    def for_amplitudes(self) -> "Weighing":
+        """Clipping would shrink an amplitude, so those are then estimated plainly."""
+        return self if self.clip is None else Weighing()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stationary(Weighing):
+    """Errors whose covariance within a scene is a known function of distance."""
+
+    covariance: Covariance
+    whole_scenes: ClassVar[bool] = True
+
+    def spec_options(self, patterns: int, fitted: int, joint: Sequence[int]) -> dict[str, Any]:
+        if patterns > _MOST_COUPLED and fitted:
+            raise InputError(
+                f"Correlated noise with jacobian= takes a bank of at most {_MOST_COUPLED} "
+                f"patterns, and this one has {patterns}. Use a smaller bank."
+            )
+        coupled = range(patterns + fitted) if patterns <= _MOST_COUPLED else joint
+        return {"clip": self.clip, "coupled": tuple(coupled)}
+
+    def scene_sums(self, observations: Observations, spec: SumSpec) -> Weighed:
+        raw = scenes.sums(observations, spec)
+        sums = raw.vectors
+        spread = variances(observations, spec, self.covariance, sums)
+        weighed = over_tests(partial(_weigh, spec), sums.ndim - 1, (spec.size,), sums, spread)
+        inflation = Sums(spread, spec).information / np.where(raw.informed, raw.information, 1)
+        return Weighed(Sums(weighed, spec), raw, inflation)
+
+    def difference_variance(self, distance: np.ndarray) -> np.ndarray:
+        within = np.isfinite(distance)
+        shared = self.covariance(np.where(within, distance, 0))
+        return self.covariance(np.zeros(1))[0] - within * shared
+
+
+@dataclass(frozen=True)
+class Arbitrary(Weighing):
+    """Errors with any correlation within a scene, which therefore counts as one observation."""
+
+    whole_scenes: ClassVar[bool] = True
+
+    def scene_sums(self, observations: Observations, spec: SumSpec) -> Weighed:
+        raw = scenes.sums(observations, spec)
+        sizes = np.maximum(raw.count, 1)[..., None]
+        if observations.groups is None:
+            return Weighed(as_one_observation(raw), raw, sizes)
+        # Dated points hold several scenes in one step: each point gets its scene's weight.
+        seen = observations.seen()
+        seen = seen.rechunk({seen.ndim - 1: -1}) if is_lazy(seen) else seen
+        groups, tail = observations.groups.ravel(), seen.shape[-1:]
+        root = over_tests(partial(_scene_sizes, groups), seen.ndim - 1, tail, seen) ** 0.5
+        if spec.scale is not None:
+            return Weighed(
+                scenes.sums(replace(observations, sigma=observations.sigma * root), spec),
+                raw,
+                sizes,
+            )
+        sigma, fitted = observations.sigma, len(observations.columns) - spec.fitted
+        valid = np.where(sigma > 0, sigma, np.nan)
+        columns = [c / valid if i >= fitted else c for i, c in enumerate(observations.columns)]
+        standard = replace(
+            observations, residual=observations.residual / valid, sigma=root, columns=tuple(columns)
+        )
+        unit_scale = replace(spec, scale=1.0)
+        return Weighed(Sums(scenes.sums(standard, unit_scale).vectors, spec), raw, sizes)
+
+
+def as_one_observation(sums: Sums) -> Sums:
+    """A correlation matrix of n observations is at most n times the identity."""
+    sizes = np.maximum(sums.count, 1)[..., None]
+    kept = np.arange(sums.spec.size) == COUNT
+    return Sums(sums.vectors / np.where(kept, 1, sizes), sums.spec)
+
+
+def _scene_sizes(groups: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    counts = [np.bincount(groups, row)[groups] for row in seen.reshape(-1, len(groups))]
+    return np.maximum(np.reshape(counts, seen.shape), 1.0)
+
+
+def _weigh(spec: SumSpec, vectors: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """S ← G W⁻¹ S and G ← G W⁻¹ G. ``variances`` holds W where ``vectors`` holds G."""
+    sums, spread, weighed = Sums(vectors, spec), Sums(variances, spec), vectors.copy()
+    seen = sums.informed
+    if (seen & (spread.information <= 0)).any():
+        raise InputError(_INDEFINITE)
+    ratio = seen * sums.information / np.where(seen, spread.information, 1)
+    weighed[..., spec.score] *= ratio
+    weighed[..., spec.information] *= ratio
+    if not spec.coupled:
+        return weighed
+
+    rows, scores = spec.gram_rows(spec.coupled, spec.coupled), SCORE + np.array(spec.coupled)
+    gram, matrix = sums.gram(spec.coupled), spread.gram(spec.coupled)
+    # Columns are scaled alike, so that a badly scaled Jacobian does no harm.
+    sizes = np.diagonal(matrix, axis1=-2, axis2=-1)
+    floor = _RIDGE * sums.weight[..., None] * (np.array(spec.coupled) < spec.patterns)
+    sizes = np.maximum(sizes, floor)
+    scaling = (sizes > 0) / np.sqrt(np.where(sizes > 0, sizes, 1))
+    values, axes = np.linalg.eigh(matrix * scaling[..., None] * scaling[..., None, :])
+    if (values[..., 0] < -0.05 * values[..., -1]).any():
+        raise InputError(_INDEFINITE)
+    whiten = axes * scaling[..., None] / np.sqrt(np.abs(values) + _RIDGE)[..., None, :]
+    loadings = gram @ whiten
+    weighed[..., scores] = (loadings @ (vectors[..., None, scores] @ whiten).mT)[..., 0]
+    weighed[..., rows] = loadings @ loadings.mT
+    return weighed

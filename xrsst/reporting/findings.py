@@ -1,0 +1,64 @@
+"""What ``check`` returns."""
+
+import os
+from typing import Any
+
+import xarray as xr
+
+from xrsst._store import replacing
+from xrsst.reporting import terminal
+from xrsst.reporting.checked import Checked
+from xrsst.reporting.summary import summary
+
+
+class Findings:
+    """What :func:`xrsst.check` found. Print it, or leave it last in a notebook's cell.
+
+    The constructor is private.
+    """
+
+    def __init__(self, checked: Checked) -> None:
+        self._checked = checked
+
+    @property
+    def verdict(self) -> str:
+        """One of "rejected", "not rejected" and "unreliable"."""
+        return self._checked.judgement.verdict
+
+    @property
+    def caveats(self) -> list[str]:
+        """Reasons to doubt the verdict, or the numbers behind it."""
+        return list(self._checked.caveats)
+
+    @property
+    def result(self) -> xr.Dataset:
+        """That of :func:`xrsst.eprocess`, with the components combined. Save it to resume."""
+        return self._checked.result
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return what ``xrsst check --json`` prints."""
+        return summary(self._checked)
+
+    def to_html(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write one self-contained page with the figures. It needs the ``plot`` extra.
+
+        Parameters
+        ----------
+        path
+            Where to write. The page appears under this name only once it is whole.
+        overwrite
+            Whether to replace an existing file.
+        """
+        from xrsst.reporting.page import page
+
+        with replacing(path, overwrite=overwrite) as draft:
+            # A file's name may hold bytes that are no text.
+            draft.write_text(page(self._checked), encoding="utf-8", errors="backslashreplace")
+
+    def __repr__(self) -> str:
+        return terminal.text(self._checked)
+
+    def _repr_html_(self) -> str:
+        from xrsst.reporting.page import fragment
+
+        return fragment(self._checked)

@@ -1,0 +1,62 @@
+"""The findings as plain values, for JSON."""
+
+import math
+from typing import Any
+
+import xarray as xr
+
+from xrsst.reporting.checked import Checked
+
+
+def summary(checked: Checked) -> dict[str, Any]:
+    """Over many runs, the entries from ``rejected`` to ``n_obs`` hold one value a run."""
+    result, judged = checked.result, checked.judgement
+    arrays = {**result, "log_e": checked.final_log_e}
+    found: dict[str, Any] = {"verdict": judged.verdict}
+    for name in ("rejected", "log_e", "p_value", "stop", "reliable", "n_obs"):
+        found[name] = _plain(arrays.get(name))
+    if checked.runs:
+        found["runs"] = result["rejected"].size
+        found["run_dimensions"] = list(map(str, checked.runs))
+        found["verdicts"] = _plain(judged.each)
+        found["detection_rate"] = float(result["rejected"].mean())
+        found["median_stop"] = checked.median_stop
+    elif checked.crossed:
+        found["stop"] = int(found["stop"])
+    fallback = {"log_e": _plain(judged.fallback_log_e), "sigma_factor": _plain(judged.sigma_factor)}
+    found |= {
+        "fallback": None if judged.fallback_log_e is None else fallback,
+        "alpha": result.attrs["alpha"],
+        "steps": checked.steps,
+        "caveats": checked.caveats,
+        "notes": checked.notes,
+        "scenes": checked.scenes,
+        "units": result.attrs["residual_units"],
+        "patterns": checked.leading,
+        "comparison": None if checked.comparison is None else _by_test(checked.comparison),
+        "noise_check": None if checked.noise_check is None else _lists(checked.noise_check),
+        "settings": checked.settings,
+    }
+    return _finite(found)
+
+
+def _plain(array: xr.DataArray | None) -> Any:
+    return None if array is None else array.squeeze().values.tolist()
+
+
+def _lists(data: xr.Dataset) -> dict[str, Any]:
+    return {str(name): _plain(array) for name, array in data.items()}
+
+
+def _by_test(comparison: xr.Dataset) -> dict[str, Any]:
+    table = comparison.reset_coords("exact_level")
+    return {str(test): _lists(table.sel(test=test)) for test in comparison["test"].values}
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no NaN or infinity."""
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,39 @@
+"""The findings as lines of text."""
+
+import re
+import textwrap
+
+from xrsst._errors import printable
+from xrsst.reporting import sentences
+from xrsst.reporting.checked import Checked
+
+_WIDTH = 96
+
+
+def text(checked: Checked) -> str:
+    lines = _wrapped(sentences.verdict(checked))
+    for caveat in checked.caveats:
+        lines += _wrapped(f"Caveat: {caveat}")
+    lines += ["", *(f"{name:<14}{line}" for name, line in sentences.evidence(checked).items())]
+    for table in filter(None, (sentences.patterns(checked), sentences.comparators(checked))):
+        lines += ["", *_table(table)]
+    lines += [""] * bool(checked.notes)
+    for note in checked.notes:
+        lines += _wrapped(f"Note: {note}")
+    return "\n".join(map(printable, lines))
+
+
+def _table(table: sentences.Table) -> list[str]:
+    rows = [list(map(printable, row)) for row in (table.header, *table.rows)]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    return [table.title, *lines, *_wrapped(table.footnote, "  ")]
+
+
+def _wrapped(words: str, indent: str = "") -> list[str]:
+    """Wrapped without parting a flag from its value, so that both can be copied."""
+    glued = re.sub(r"(--[a-z-]+) ", "\\1\0", printable(words))
+    lines = textwrap.wrap(
+        glued, _WIDTH, initial_indent=indent, subsequent_indent="  ", break_on_hyphens=False
+    )
+    return [line.replace("\0", " ") for line in lines]

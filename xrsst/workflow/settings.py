@@ -1,0 +1,171 @@
+"""The settings of one check, and how a resumed check takes them from its result."""
+
+import hashlib
+import json
+import os
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from xrsst._errors import InputError
+from xrsst.products import parse_variables
+
+#: What is tested: a resumed check must keep these as they were, given or not.
+_TESTED = ("model", "mask", "var", "sigma", "model_units", "model_variables", "model_crs")
+#: How the observations are read. A later file may need one that the earlier ones did not.
+_MEANING = ("units", "variables", "crs")
+#: How a table is written down, which may differ from file to file.
+_SPELLING = ("date_order", "decimal", "encoding")
+#: The keywords of ``products.load``.
+READING = (*_TESTED, *_MEANING, *_SPELLING)
+#: A result of format 1 recorded only these.
+_FORMAT_1 = ("model", "mask", "var", "sigma")
+_FILES = ("model", "mask")
+_IN_MEMORY = "an object in memory"
+_LARGEST_HASHED = 2**28
+
+
+class Resumed(NamedTuple):
+    settings: "Settings"
+    #: The flags whose files have changed in place, and those of which the result says nothing.
+    changed: list[str]
+    unknown: list[str]
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of ``check``. None stands for the resumed result's choice, or the default."""
+
+    observed: Any
+    model: Any = None
+    mask: Any = None
+    stable: Any = None
+    var: str | None = None
+    sigma: float | str | None = None
+    units: str | None = None
+    variables: Any = None
+    crs: Any = None
+    model_units: str | None = None
+    model_variables: Any = None
+    model_crs: Any = None
+    date_order: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    bank: Any = None
+    noise: Any = None
+    alpha: float | None = None
+    jacobian: bool = False
+    keep_all: bool = False
+    resume: Any = None
+    #: The command line, if there was one.
+    command: str = ""
+
+    @property
+    def reading(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in READING}
+
+    def recorded(self) -> dict[str, str]:
+        """As attributes: each given option's value and any file's hash, and which are known."""
+        given = {name: _record(name, v) for name, v in self.reading.items() if v is not None}
+        given |= {"keep_all": ["True", ""]} if self.keep_all else {}
+        return {"inputs": json.dumps(given), "inputs_known": " ".join(READING)}
+
+    def shown(self) -> dict[str, str]:
+        several = isinstance(self.observed, list | tuple)
+        given = {**self.reading, "stable": self.stable}
+        return {
+            "command": self.command,
+            "observed": ", ".join(map(_text, self.observed if several else [self.observed])),
+            **{name: _text(value) for name, value in given.items() if value is not None},
+        }
+
+    def resumed(self, saved: xr.Dataset) -> Resumed:
+        """Completed from the result's own. What would change its meaning is refused."""
+        attrs = saved.attrs
+        before = json.loads(attrs.get("inputs", "{}"))
+        known = attrs.get("inputs_known", " ".join(_FORMAT_1) * ("inputs" in attrs)).split()
+        taken, changed = {}, []
+        for name, given in self.reading.items():
+            old, old_hash = before.get(name, ("none", ""))
+            if given is None and name in before:
+                if old == _IN_MEMORY:
+                    raise InputError(
+                        f"Cannot resume without {name}=: the result's was {_IN_MEMORY}, which it "
+                        "does not store. Pass the same one again, in Python."
+                    )
+                given = taken[name] = old
+            free = name in _SPELLING or (name in _MEANING and name not in before)
+            if given is None or name not in known or free:
+                continue
+            new, new_hash = _record(name, given)
+            if new == old and new_hash != old_hash:
+                changed.append(_flag(name))
+            elif new != old and not (new_hash and new_hash == old_hash):
+                raise InputError(
+                    f"Cannot resume with a different {_flag(name)}: the result has {old}, and this "
+                    f"call {new}. Leave it out to use the result's, or start a new result."
+                )
+        settings = replace(
+            self,
+            **taken,
+            alpha=attrs["alpha"] if self.alpha is None else self.alpha,
+            jacobian=self.jacobian or bool(attrs["fitted_parameters"]),
+            keep_all=self.keep_all or "keep_all" in before,
+        )
+        return Resumed(settings, changed, [_flag(name) for name in READING if name not in known])
+
+
+def _flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, str | os.PathLike):
+        return os.fsdecode(value)
+    if isinstance(value, dict):
+        return ",".join(f"{role}={name}" for role, name in value.items())
+    if isinstance(value, list | tuple) and _IN_MEMORY not in map(_text, value):
+        return ",".join(map(_text, value))
+    if hasattr(value, "to_string") and hasattr(value, "to_wkt") and not hasattr(value, "geometry"):
+        return str(value.to_string())  # A CRS.
+    return str(value) if isinstance(value, int | float | np.number) else _IN_MEMORY
+
+
+def _record(name: str, value: Any) -> list[str]:
+    """Text that reads back as the option, with any path absolute; and a hash of the content."""
+    if name.endswith("variables"):
+        return [_text(dict(sorted(parse_variables(value).items()))), ""]
+    text = _text(value)
+    if name in _FILES and text == _IN_MEMORY:
+        return [text, _hash_of(value)]
+    file, colon, part = (text, "", "") if os.path.exists(text) else text.rpartition(":")
+    if name in _FILES and file and (path := Path(file)).exists():
+        small = path.is_file() and path.stat().st_size <= _LARGEST_HASHED
+        return [f"{path.resolve()}{colon}{part}", _hash(path.read_bytes()) if small else ""]
+    try:
+        return [repr(float(text)) if name in ("model", "sigma") else text, ""]
+    except ValueError:
+        return [text, ""]
+
+
+def _hash_of(value: Any) -> str:
+    """Of values that are at hand. Lazy ones are not read for this."""
+    if hasattr(value, "geom_type") and not isinstance(value, xr.Dataset):
+        shapes = value.geometry if hasattr(value, "geometry") else [value]
+        return _hash(b"".join(shape.wkb for shape in shapes if shape is not None))
+    arrays = list(value.data_vars.values()) if isinstance(value, xr.Dataset) else [value]
+    at_hand = all(
+        isinstance(array, np.ndarray | xr.DataArray)
+        and array.dtype.kind != "O"
+        and not getattr(array, "chunks", None)
+        and array.nbytes <= _LARGEST_HASHED
+        for array in arrays
+    )
+    return _hash(b"".join(np.asarray(array).tobytes() for array in arrays)) if at_hand else ""
+
+
+def _hash(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:16]
