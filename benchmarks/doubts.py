@@ -101,6 +101,8 @@ def faults(runs: int) -> Iterator[tuple[str, xr.DataArray, object]]:
     one = stack(1, 64, runs)
     yield "rows offset by 0.3σ", 0.95 * one + 0.3 * stack(1, 64, runs).isel(x=0, drop=True), null
     yield "correlation 0.6 along x only", lagged(one, "x", 0.6), null
+    cloudy = clouded(stack(12, 32, runs)) + 0.2 * stack(12, 32, runs).isel(x=0, y=0, drop=True)
+    yield "cloudy scenes offset by 0.2σ", cloudy, null
     offsets = stack(12, 24, runs).isel(x=0, y=0, drop=True)
     yield "scenes offset by 0.1σ", maps + 0.1 * offsets, null
     yield "correlation 0.6 in time", lagged(maps, "time", 0.6), null

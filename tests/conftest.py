@@ -4,11 +4,16 @@ from pathlib import Path
 
 import dask
 import pytest
-from hypothesis import Phase, settings
+from hypothesis import HealthCheck, Phase, settings
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 settings.register_profile(
-    "seeded", derandomize=True, deadline=None, max_examples=40, phases=[Phase.generate]
+    "seeded",
+    derandomize=True,
+    suppress_health_check=[HealthCheck.function_scoped_fixture],
+    deadline=None,
+    max_examples=40,
+    phases=[Phase.generate],
 )
 settings.load_profile("seeded")
 
@@ -20,6 +25,11 @@ def real_data():
     if not folder:
         pytest.skip("XRSST_TEST_DATA does not point at the real velocity files")
     return Path(folder)
+
+
+@pytest.fixture
+def scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
 
 
 @pytest.fixture

@@ -19,6 +19,7 @@ def blocks(page):
     return re.findall(r"^```(python|sh)\n(.*?)^```", page.read_text(), re.S | re.M)
 
 
+@pytest.mark.filterwarnings("error::xrsst.ReliabilityWarning")
 @pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.stem)
 def test_the_examples_run_without_warnings(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "data", tmp_path / "data")

@@ -5,6 +5,7 @@ import doctest
 import importlib
 import inspect
 import pkgutil
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -15,24 +16,29 @@ from reference import record
 
 import xrsst
 from xrsst._errors import require
+from xrsst.noise._null import NULLS
 
 ROOT = Path(xrsst.__file__).parent
-SHARED = {"_errors", "_store", "_units", "_version"}
-STATISTICS = {"engine", "_input", "banks", "noise", "diagnostics"}
+SHARED = {"_errors", "_lock", "_netcdf3", "_store", "_units", "_version"}
+STATISTICS = {"engine", "_input", "_roles", "banks", "betting", "noise", "diagnostics"}
 MAY_IMPORT = {
     **dict.fromkeys([*SHARED, "engine", "products", "models"], frozenset()),
     "_input": {"engine"},
+    "_roles": {"engine", "_input"},
     "banks": {"engine"},
-    "noise": {"engine", "_input", "banks"},
+    "betting": {"engine", "banks"},
+    "noise": {"engine", "_input", "_roles", "banks"},
     "diagnostics": STATISTICS,
     "plot": STATISTICS,
-    "workflow": {*STATISTICS, "products"},
-    "_accessor": {"diagnostics", "products", "plot"},
+    "reporting": {"diagnostics", "plot"},
+    "workflow": {*STATISTICS, "products", "reporting"},
+    "_accessor": {"diagnostics", "products", "plot", "workflow"},
     "paper": {*STATISTICS, "models", "plot", "xrsst"},
-    "cli": {"workflow", "diagnostics", "models", "paper", "plot"},
-    "__init__": {*STATISTICS, "_accessor", "models", "products"},
+    "cli": {"workflow", "reporting", "noise", "models", "paper"},
+    "__init__": {*STATISTICS, "_accessor", "models", "products", "reporting", "workflow"},
     "__main__": {"cli"},
 }
+MODULES = sorted(ROOT.rglob("*.py"))
 
 
 def imported(path):
@@ -44,13 +50,50 @@ def imported(path):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.rglob("*.py")), ids=lambda p: str(p.relative_to(ROOT)))
+@pytest.mark.parametrize("path", MODULES, ids=lambda p: str(p.relative_to(ROOT)))
 def test_imports_run_one_way(path):
     layer = path.relative_to(ROOT).parts[0].removesuffix(".py")
     names = [name.split(".") for name in imported(path)]
     used = {[*name, "xrsst"][1] for name in names if name[0] == "xrsst"}
     assert {u if u in MAY_IMPORT else "xrsst" for u in used} <= {layer, *SHARED, *MAY_IMPORT[layer]}
     assert layer != "engine" or "xarray" not in {name[0] for name in names}
+
+
+def test_leading_underscores_follow_one_rule():
+    """A package that exports names hides all its modules, and one that exports none hides none.
+
+    Any other name with an underscore stays in its own module.
+    """
+    for path in MODULES:
+        package = importlib.import_module(".".join(path.parent.relative_to(ROOT.parent).parts))
+        assert path.stem.startswith("__") or path.stem.startswith("_") == bool(package.__all__), (
+            path
+        )
+        for *module, name in (name.split(".") for name in imported(path) if "xrsst" in name):
+            is_module = ROOT.parent.joinpath(*module, f"{name}.py").exists()
+            assert is_module or not re.match("_[^_]", name), path
+
+
+def outside(folder):
+    for path in MODULES:
+        if path.parent.name != folder:
+            yield from ((path, node) for node in ast.walk(ast.parse(path.read_text())))
+
+
+def test_only_the_engine_knows_where_a_sum_lies():
+    for path, node in outside("engine"):
+        if isinstance(node, ast.ImportFrom):
+            assert not {a.name for a in node.names} & {"COUNT", "SQUARES", "WEIGHT", "SCORE"}, path
+        elif isinstance(node, ast.Attribute) and ast.unparse(node.value).endswith("spec"):
+            assert node.attr not in ("score", "information", "rows", "gram_rows", "powers"), path
+
+
+def test_only_the_noise_models_ask_which_null_it_is():
+    names = {name for flag, null in NULLS.items() for name in (flag, null.kind.__name__)}
+    for path, node in outside("noise"):
+        is_instance = isinstance(node, ast.Call) and ast.unparse(node.func) == "isinstance"
+        if is_instance or isinstance(node, ast.Compare | ast.Match):
+            assert not names & set(re.findall(r"[\w-]+", ast.unparse(node))), path
 
 
 def test_importing_loads_nothing_heavy():
@@ -93,7 +136,7 @@ def test_docstring_examples_hold():
 
 @pytest.mark.parametrize(
     "name",
-    sorted(set(xrsst.__all__) - {"__version__", "banks", "noise", "models", "open_velocity"}),
+    sorted({n for n in xrsst.__all__ if inspect.isfunction(getattr(xrsst, n))} - {"open_velocity"}),
 )
 def test_the_accessor_mirrors_the_functions(name):
     expected = list(inspect.signature(getattr(xrsst, name)).parameters.values())[1:]

@@ -111,7 +111,7 @@ def test_the_defaults_never_give_an_unqualified_alarm_on_satellite_noise(check):
     found = check(*on_rock, "--json")
     assert found["rejected"] and "--noise correlated" in found["caveats"][0]
     assert found["scenes"] == {"kept": 28, "empty": 2, "dependent": 10}
-    assert check(*on_rock).startswith("Rejected, but not reliably")
+    assert check(*on_rock).startswith("Unreliable")
     for null in (["--noise", "symmetric"], ["--stable", GLACIER / "rock.geojson"]):
         assert not check(*on_rock, *null, "--json")["rejected"]
         found = check(GLACIER / "velocity.nc", *ON_ICE, *null, "--json")

@@ -1,7 +1,10 @@
+import io
+
 import gstools
 import numpy as np
 import pytest
 import xarray as xr
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from reference import bound, cube, log_e_of_sums, pattern_values, record
 from scipy.signal import fftconvolve
@@ -9,7 +12,7 @@ from scipy.spatial.distance import cdist
 
 import xrsst
 from xrsst import banks, eprocess
-from xrsst.noise import Correlated, Symmetric, UnknownScale
+from xrsst.noise import AnyCorrelation, Correlated, Symmetric, UnknownScale
 
 SMALL = banks.smooth(frequencies=3, domain={"x": (0, 1), "y": (0, 1)})
 
@@ -146,8 +149,16 @@ def test_a_fit_is_stored_reused_and_plotted(tmp_path):
     resumed = eprocess(data.tail(time=1), noise=Correlated.from_result(saved), resume=saved)
     assert_allclose(resumed.log_e, eprocess(data, noise=fitted).log_e)
     assert xrsst.attribute(resumed).lower.isnull().all()
-    dots, line = fitted.plot()
+    dots, line = fitted.plot(ax=Figure().add_subplot())
     assert_allclose(np.interp(dots.get_xdata(), *line.get_data()), dots.get_ydata(), atol=0.1)
+
+
+def test_the_covariance_plot_takes_units_as_text():
+    ground, figure = correlated(4), Figure()
+    ground.x.attrs["units"] = "$x^$"
+    line = Correlated.fit(ground).plot(ax=figure.add_subplot())[0]
+    figure.savefig(io.BytesIO())
+    assert line.axes.get_xlabel() == "distance [$x^$]"
 
 
 def test_clipping_does_not_shrink_the_reported_amplitude():
@@ -164,6 +175,39 @@ def test_small_stable_ground_is_warned_of():
     eprocess(data, noise=Correlated.fit(cube(1, 200, 200)))  # one map shows short ranges well
     with pytest.raises(ValueError, match="too small to fit"):
         Correlated.fit(cube(gaps=1))
+
+
+@pytest.mark.parametrize("scale", [None, 2.0])
+@pytest.mark.parametrize("form", ["grid", "chunked", "dated points"])
+def test_any_correlation_takes_each_scene_as_one_observation(form, scale):
+    data = cube(3, 5, 6, signal=9, gaps=0.3).assign(sigma=("time", [1.0, 2.0, 3.0]))
+    bank = banks.smooth(frequencies=3, domain={"x": (0, 1), "y": (0, 1)}, scale=scale)
+    score = gram = estimate = precision = 0
+    for scene in range(3):
+        one = data.isel(time=scene).stack(obs=("y", "x")).dropna("obs")
+        raised = one.sigma.item() * np.sqrt(one.sizes["obs"])
+        p, z = pattern_values(bank, x=one.x.values, y=one.y.values), one.residual.values / raised
+        estimate, precision = estimate + z @ p / raised, precision + (p**2).sum(0) / raised**2
+        p = p * (1 if scale is None else scale / raised)
+        score, gram = score + z @ p, gram + p.T @ p
+    flat = data.stack(obs=("time", "y", "x")).reset_index("obs")
+    given = {"grid": data, "chunked": data.chunk(x=4, time=2), "dated points": flat.chunk(obs=40)}
+    found = eprocess(given[form], bank, noise=AnyCorrelation()).compute()
+    assert_allclose(found.log_e.values.flat[-1], log_e_of_sums(bank, ("x", "y"), score, gram))
+    assert_allclose(found.basis_estimate, estimate / precision)
+
+
+@pytest.mark.parametrize("shared", [0, 0.5, 1])
+def test_any_correlation_keeps_its_level_and_its_intervals(shared):
+    rng = np.random.default_rng(0)
+    values = shared**0.5 * rng.standard_normal((1000, 20, 1, 1))
+    values = values + (1 - shared) ** 0.5 * rng.standard_normal((1000, 20, 4, 4))
+    data = xr.DataArray(values, {"x": range(4), "y": range(4)}, ("mc_run", "time", "y", "x"))
+    result = eprocess(data, banks.smooth(frequencies=3), sigma=1, noise=AnyCorrelation())
+    found = xrsst.attribute(result)
+    assert result.rejected.mean() <= 0.05
+    assert ((found.lower > 0) | (found.upper < 0)).any("pattern").mean() <= 0.05
+    assert eprocess(data[:50] + 1.5, sigma=1, noise=AnyCorrelation()).rejected.all()
 
 
 def test_a_gstools_model_serves_as_the_covariance():

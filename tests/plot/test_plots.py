@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from matplotlib.patches import Ellipse
+from reference import cube
 
 import xrsst
 from xrsst import banks, noise
@@ -229,6 +230,14 @@ def test_an_error_spread_over_many_patterns_peaks_where_it_was_planted(glacier, 
     )[1]
     highest = contours.get_paths()[-1].vertices.mean(axis=0)
     assert np.hypot(*(highest - (506_720, 6_704_320))) < 600
+
+
+def test_the_pattern_figure_ignores_the_scene_that_symmetric_noise_ignored():
+    data = cube(16, 20, 20, signal=1)
+    data["residual"][5] += 500 * np.cos(3 * np.pi * data.y)
+    result = xrsst.eprocess(data, SMALL, noise=noise.Symmetric())
+    colours, contours = result.sst.plot.pattern(data, top=1)
+    assert np.abs(colours.get_array()).max() < 3 and 0.4 < contours.levels.max() < 1.2
 
 
 def test_a_selected_component_picks_its_own_data(glacier):

@@ -8,9 +8,8 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from xrsst._errors import InputError
+import xrsst
 from xrsst.cli import main
-from xrsst.plot import _report
 
 DATA = Path(__file__).parents[2] / "data"
 GLACIER = [DATA / "glacier/velocity.nc", "--model", DATA / "glacier/model.nc"]
@@ -75,7 +74,7 @@ def test_the_page_says_what_the_check_found(report):
 def test_a_doubtful_verdict_has_its_caveats_on_the_first_screen_of_a_phone(report):
     page, found = report(*GLACIER)
     page.set_viewport_size({"width": 380, "height": 800})
-    assert "not reliably" in page.inner_text("#verdict")
+    assert "Unreliable" in page.inner_text("#verdict")
     assert page.locator("#caveats li").all_inner_texts() == found["caveats"] != []
     assert page.locator("#caveats").bounding_box()["y"] < 600
     assert page.evaluate("document.documentElement.scrollWidth") <= 380
@@ -114,18 +113,18 @@ def test_a_resumed_check_with_nothing_new_still_has_its_figures(report, tmp_path
 
 
 @pytest.fixture
-def findings(monkeypatch, tmp_path):
-    caught = []
-    with monkeypatch.context() as patch:
-        patch.setattr(_report, "write_report", lambda found, *_, **__: caught.append(found))
-        main(["check", str(DATA / "poisson.nc"), "--report", str(tmp_path / "unwritten.html")])
-    return caught[0]
+def findings():
+    return xrsst.check(DATA / "poisson.nc")
+
+
+def changed(findings, **fields):
+    return xrsst.Findings(replace(findings._checked, **fields))
 
 
 def test_an_address_loses_its_password_and_signature(findings, tmp_path):
     address = "https://me:hunter2@localhost/v.zarr?signature=abc123"
     settings = {"command": f"xrsst check '{address}' --alpha 0.1", "observed": f"{address} \udcff"}
-    _report.write_report(replace(findings, settings=settings), tmp_path / "r.html", overwrite=False)
+    changed(findings, settings=settings).to_html(tmp_path / "r.html")
     page = (tmp_path / "r.html").read_text(encoding="utf-8")
     assert "hunter2" not in page and "abc123" not in page
     assert "localhost/v.zarr?…&#x27; --alpha 0.1" in page
@@ -134,8 +133,8 @@ def test_an_address_loses_its_password_and_signature(findings, tmp_path):
 def test_an_earlier_report_survives_a_refusal_and_a_failure(findings, tmp_path):
     path = tmp_path / "report.html"
     path.write_text("earlier")
-    with pytest.raises(InputError, match="exists"):
-        _report.write_report(findings, path, overwrite=False)
-    with pytest.raises(InputError, match="eprocess"):
-        _report.write_report(replace(findings, result=xr.Dataset()), path, overwrite=True)
+    with pytest.raises(xrsst.InputError, match="exists"):
+        findings.to_html(path)
+    with pytest.raises(xrsst.InputError, match="eprocess"):
+        changed(findings, result=xr.Dataset()).to_html(path, overwrite=True)
     assert path.read_text() == "earlier" and list(tmp_path.iterdir()) == [path]

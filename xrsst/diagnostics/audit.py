@@ -9,7 +9,7 @@ from xrsst.diagnostics import doubts, repeats
 from xrsst.diagnostics.ledger import Ledger
 from xrsst.engine import noise_measures
 from xrsst.engine.lazy import Array, is_lazy
-from xrsst.engine.noise_measures import Measures
+from xrsst.engine.noise_measures import Measures, Totals
 from xrsst.noise._null import Concern, Noise, null_of
 
 
@@ -33,16 +33,15 @@ class Audit:
         roles: Roles,
         noise: Noise,
         alpha: float,
-        totals: tuple[Array, Array, Array],
+        totals: Totals,
         concerns: list[Concern],
     ) -> "Audit":
-        """``totals`` are the count, the sum of squares of residual/σ, and a typical σ."""
         lasting = ledger.concerns | {c.topic: c.text for c in concerns if c.undermines}
         standing = doubts.about_the_layout(noise, roles) + [c for c in concerns if not c.undermines]
         standing += [Concern(topic, text) for topic, text in lasting.items()]
-        measures = noise_measures.measure(ledger.noise, *totals)
+        measures = noise_measures.measure(ledger.noise, totals)
         ledger = replace(ledger, concerns=lasting)
-        return cls(roles, noise, alpha, ledger, standing, totals[0], measures)
+        return cls(roles, noise, alpha, ledger, standing, totals.count, measures)
 
     @property
     def reliable(self) -> Array:

@@ -12,6 +12,7 @@ from xrsst.banks._experts import Expert
 from xrsst.betting import RULES, Projections, Rule
 from xrsst.engine import lazy
 from xrsst.engine.lazy import Array
+from xrsst.engine.noise_measures import Totals
 from xrsst.engine.observations import Observations
 from xrsst.engine.spec import SumSpec
 from xrsst.engine.steps import Played, Steps, accumulate
@@ -29,6 +30,14 @@ class RunningSums(NamedTuple):
     bets: Array
     #: The sums with patterns weighted by 1/σ, which give amplitudes in the residual's units.
     estimates: Sums
+
+    @property
+    def totals(self) -> Totals:
+        sums = self.estimates
+        information = np.where(sums.informed, sums.information, np.inf)
+        most = np.maximum(sums.information.max(axis=-1), np.finfo(np.float64).tiny)
+        steady = (sums.score**2 / information).max(axis=-1) / most
+        return Totals(sums.count, sums.squares, self.first_sigma, steady)
 
     def then(self, played: Played) -> "RunningSums":
         first = np.where(self.estimates.count > 0, self.first_sigma, played.first_sigma)

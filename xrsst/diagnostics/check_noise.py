@@ -9,7 +9,7 @@ from xrsst._roles import Roles, resolve
 from xrsst.diagnostics.ledger import Ledger
 from xrsst.diagnostics.stored import kept_coords, storable
 from xrsst.engine import grid_noise, lazy, noise_measures
-from xrsst.engine.noise_measures import Measures
+from xrsst.engine.noise_measures import Measures, Totals
 from xrsst.engine.weighing import Weighing
 from xrsst.noise import Gaussian
 from xrsst.noise._faults import ERRORS, faults
@@ -59,7 +59,10 @@ def check_noise(
 def of_roles(roles: Roles) -> xr.Dataset:
     tests, nothing = roles.tests, np.zeros(roles.shape)
     record = Ledger().then(Ledger(), roles).noise
-    measures, observations = noise_measures.measure(record, *[nothing] * 3), roles.observations()
+    measures, observations = (
+        noise_measures.measure(record, Totals(*[nothing] * 4)),
+        roles.observations(),
+    )
     on_grid = record.grid is not None
     shifts = grid_noise.scene_shifts(observations) if on_grid else np.zeros((*roles.shape, 2))
     names = [*_MEASURES, *_FLAGS]

@@ -71,6 +71,7 @@ def about_the_noise(
         return []
     usual = max(flags.sum() for flags in shown.values()) / 4
     told = [name for name, flags in shown.items() if flags.sum() > usual]
+    told = ["repeated"] if "repeated" in told else told  # It causes the others.
     sentences = [
         FAULTS[name].text.format(**Measures.of(measures[shown[name]][0])._asdict()) for name in told
     ]

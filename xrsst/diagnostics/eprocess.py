@@ -139,8 +139,7 @@ def run(bettors: Bettors, start: Start, noise: Noise) -> Outcome:
         log_e = xr.Variable.concat([start.log_e, log_e], STEP) + zero
         estimates = replace(sums.estimates, vectors=sums.estimates.vectors + zero)
         sums = sums._replace(bets=sums.bets + zero, estimates=estimates)
-    totals = sums.estimates.count, sums.estimates.squares, sums.first_sigma
-    audited = Audit.of(ledger, roles, noise, bettors.alpha, totals, concerns)
+    audited = Audit.of(ledger, roles, noise, bettors.alpha, sums.totals, concerns)
     outcome = Outcome(_result(start, bettors, log_e, sums, audited), audited)
     return outcome if observations is given else outcome.computed(scheduler="threads")
 
@@ -169,8 +168,8 @@ def _result(
     names = placed.pattern_names()
     coords: dict[Hashable, Any] = {
         **{name: ("expert", values) for name, values in bank.table(bettors.experts, names).items()},
-        BASIS: np.array(list(names.values()), dtype=object),
-        "coordinate": np.array(bank.coords, dtype=object),
+        BASIS: (BASIS, np.array(list(names.values()), dtype=object)),
+        "coordinate": ("coordinate", np.array(bank.coords, dtype=object)),
     }
     single = np.array([columns[0] if len(columns) == 1 else -1 for columns in bettors.columns])
     for name, (values, units) in placed.bump_places().items():
@@ -186,7 +185,7 @@ def _result(
         **ledger_attrs,
         "domain": json.dumps(placed.known),
     }
-    result = xr.Dataset(variables, kept | coords, attrs)
-    return stored.storable(
-        verdict.sharing_wealth(result, start.combined) if start.combined else result
-    )
+    result = stored.dataset(variables, kept | coords, attrs)
+    if start.combined:
+        return stored.storable(verdict.sharing_wealth(result, start.combined))
+    return result

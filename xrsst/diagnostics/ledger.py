@@ -185,10 +185,9 @@ def _joined(parts: list[Array], axis: int) -> Array:
 
 def _times(residual: xr.DataArray) -> np.ndarray | None:
     """The coordinate ``time`` as numbers, which for dates are seconds."""
-    time = residual.coords.get("time")
-    if time is None or time.ndim > 1:
+    if "time" not in residual.coords or residual["time"].ndim > 1:
         return None
-    return _as_numbers(np.atleast_1d(loaded(time).values))
+    return _as_numbers(np.atleast_1d(loaded(residual["time"]).values))
 
 
 def _as_numbers(values: np.ndarray) -> np.ndarray:

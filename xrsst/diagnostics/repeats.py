@@ -61,6 +61,13 @@ def guard(earlier: Ledger, batch: Ledger, sigma: Array) -> Array:
             f"Cannot resume: the result's steps have {earlier.sequence!r} labels and these have "
             "none, so repeats could not be told. Label them too."
         )
+    for name in earlier.labels.keys() & batch.labels.keys():
+        kinds = {side.labels[name].dtype.kind for side in (earlier, batch)}
+        if "M" in kinds and len(kinds) > 1:
+            raise InputError(
+                f"Cannot resume: {name!r} holds dates on one side and labels of another kind on "
+                "the other, so steps that were already seen could be missed. Store it as before."
+            )
     pairs = _same_labels(earlier, batch)
     if pairs is not None and pairs.size:
         _refuse_known_labels(earlier, batch, pairs)

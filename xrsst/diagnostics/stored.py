@@ -193,24 +193,35 @@ def labels(ledger: Ledger, roles: Roles) -> dict[Hashable, xr.Variable]:
 
 
 def storable(result: xr.Dataset) -> xr.Dataset:
-    """Even chunks, variable-length labels, fine time units, and no inherited encoding."""
-    variables = {}
-    for name, variable in result.variables.items():
-        values, encoding = lazy.as_output(variable.data, str(name)), {}
-        if variable.dtype.kind in "US":
-            values = values.astype(str).astype(object)
-        elif variable.dtype.kind == "M":
-            if not isinstance(variable.dtype, np.dtype):
-                values = variable.values  # a time zone cannot be stored: this is UTC
-            unit = "nano" if np.datetime_data(values.dtype)[0] == "ns" else "micro"
-            values = values.astype(f"M8[{'ns' if unit == 'nano' else 'us'}]")
-            encoding = {"units": f"{unit}seconds since 1970-01-01", "dtype": "int64"}
-        attrs = dict(variable.attrs)
-        if name in _FORMAT_1 and name in result.data_vars:
-            attrs.setdefault("long_name", _FORMAT_1[str(name)])
-        variables[name] = xr.Variable(variable.dims, values, attrs, encoding)
+    variables = dict(result.variables)
     coords = {name: variables.pop(name) for name in result.coords}
-    return xr.Dataset(variables, coords, result.attrs)
+    return dataset(variables, coords, result.attrs)
+
+
+def dataset(variables: dict[Any, Any], coords: dict[Any, Any], attrs: dict[Any, Any]) -> xr.Dataset:
+    """With even chunks, variable-length labels, fine time units, and no inherited encoding."""
+    variables = {name: _storable(name, value) for name, value in variables.items()}
+    for name in variables.keys() & _FORMAT_1.keys():
+        variables[name].attrs.setdefault("long_name", _FORMAT_1[name])
+    return xr.Dataset(variables, {name: _storable(name, c) for name, c in coords.items()}, attrs)
+
+
+def _storable(name: Hashable, given: xr.Variable | tuple[Any, ...]) -> xr.Variable:
+    variable = (
+        given
+        if isinstance(given, xr.Variable)
+        else xr.Variable(*given, fastpath=np.ndim(given[1]) > 0)
+    )
+    values, encoding = lazy.as_output(variable.data, str(name)), {}
+    if variable.dtype.kind in "US":
+        values = values.astype(str).astype(object)
+    elif variable.dtype.kind == "M":
+        if not isinstance(variable.dtype, np.dtype):
+            values = variable.values  # a time zone cannot be stored: this is UTC
+        unit = "nano" if np.datetime_data(values.dtype)[0] == "ns" else "micro"
+        values = values.astype(f"M8[{'ns' if unit == 'nano' else 'us'}]")
+        encoding = {"units": f"{unit}seconds since 1970-01-01", "dtype": "int64"}
+    return xr.Variable(variable.dims, values, dict(variable.attrs), encoding)
 
 
 def check_result(result: Any, use: str, *, all_steps: bool = False) -> xr.Dataset:

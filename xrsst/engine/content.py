@@ -74,9 +74,10 @@ def repeated_points(old: Points, new: Points, sigma: float, *, roughly: bool) ->
     if not matches.any():
         return found
 
+    both = [np.concatenate([_flat(a)[0], _flat(b)[0]]) for a, b in zip(old, new, strict=True)]
     known = np.sort(old_places)
     pairs = (np.searchsorted(known, new_places, "right") - np.searchsorted(known, new_places)).sum()
-    step = max(_step(_flat(old.value)[0]), spread / 16 * roughly)
+    step = max(_step(*both), spread / 16 * roughly)
     chance = min(0.6 * step / spread, 0.7)
     length = max(1, int(np.ceil(np.log(_MISTAKE / pairs) / np.log(chance))))
     if matches.sum() > 5 * pairs * chance + 10:
@@ -103,9 +104,10 @@ def share_of_repeats(record: Points, times: np.ndarray, sigma: np.ndarray) -> np
         keys = places.astype(np.uint64) << np.uint64(32) | values.view(np.uint32)
         if repeats := np.count_nonzero(np.diff(np.sort(keys)) == 0):
             visits = np.unique(places, return_counts=True)[1]
-            chance = _step(values) / _spread(values, sigma[row])
+            chance = _step(values, places) / _spread(values, sigma[row])
             expected = 0.6 * chance * (visits * (visits - 1) / 2).sum()
-            shares[row] = max(repeats - expected - 4 * np.sqrt(expected), 0) / len(values)
+            if repeats > expected + 4 * np.sqrt(expected):
+                shares[row] = (repeats - expected) / len(values)
     return shares
 
 
@@ -186,12 +188,20 @@ def _revisiting(place: np.ndarray) -> list[int]:
     return np.flatnonzero((np.diff(np.sort(place)) == 0).any(axis=-1)).tolist()
 
 
-def _step(values: np.ndarray) -> float:
-    """The finest difference that these values can show."""
-    levels = np.unique(values[np.isfinite(values)]).astype(np.float64)
-    if len(levels) < 2:
-        return np.inf
-    return max(np.diff(levels).min(), 1e-7 * np.abs(levels).mean())
+def _step(values: np.ndarray, places: np.ndarray) -> float:
+    """The step to which values were rounded. Less a model, it shows only at one place."""
+    finite = np.isfinite(values)
+    values, places = values[finite].astype(np.float64), places[finite]
+    order = np.lexsort((values, places))
+    at_one_place = np.diff(values[order])[np.diff(places[order]) == 0]
+    step = 1e-7 * np.abs(values).max(initial=0)
+    for gaps in (np.diff(np.sort(values)), at_one_place):
+        smallest = np.unique(gaps[gaps > 4 * step].astype(np.float32))[:8]
+        for candidate in smallest[:1] / np.arange(1, 5) if len(smallest) else ():
+            if np.abs((smallest / candidate + 0.5) % 1 - 0.5).max() < 0.02:
+                step = max(step, float(candidate))
+                break
+    return step if len(np.unique(values)) > 1 else np.inf
 
 
 def _spread(values: np.ndarray, sigma: float) -> float:

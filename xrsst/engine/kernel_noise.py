@@ -60,10 +60,10 @@ def detrend(
     width, highest = points.shape[2], 1
     for term in range(len(orders)):
         highest = max(highest, orders[term, 0], orders[term, 1])
-    across, down = np.ones((highest + 1, width)), np.ones((highest + 1, width))
+    planar = len(orders) > highest + 1
+    across, down = np.empty((highest + 1, width)), np.ones((highest * planar + 1, width))
     rows, inverse = np.empty((len(orders) + 1, width)), np.empty(width)
     factor = np.zeros((len(orders) + 1, len(orders) + 1))
-    planar = len(orders) > highest + 1
     for record in range(len(counts)):
         count, used = counts[record], terms[record]
         _legendre(points[2, record], count, across)

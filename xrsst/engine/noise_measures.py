@@ -15,8 +15,9 @@ from xrsst.engine.scene_table import PATTERNS, SceneTable
 #: Differences leave some of a smooth error. These shares of its power are put down to that, for
 #: differences of near and of farther neighbours.
 _NEAR_LEAK, _FAR_LEAK = 0.01, 0.05
-#: A steady error moves a scene's amplitudes by up to this many times its change in coverage.
-_COVERAGE_LEAK = 3.0
+#: A change in a scene's coverage lets a steady error move its amplitudes. Their variance is taken
+#: as this many times the error's power times the square of that change.
+_COVERAGE_LEAK = 2.0
 #: Tests are measured together up to this many numbers, to stay in the processor's cache.
 _SLAB = 2**17
 
@@ -31,6 +32,17 @@ class NoiseRecord(NamedTuple):
     point_place: Array
     sample_time: Array
     point_time: Array
+
+
+class Totals(NamedTuple):
+    """Over all the observations so far, for each test."""
+
+    count: Array
+    #: Σ(residual/σ)², and a typical σ.
+    squares: Array
+    sigma: Array
+    #: About the mean square of any steady error, in the residual's units.
+    steady: Array
 
 
 class Measures(NamedTuple):
@@ -87,13 +99,13 @@ class Measures(NamedTuple):
         return cls(*(packed[..., i] for i in range(len(cls._fields))))
 
 
-def measure(record: NoiseRecord, count: Array, squares: Array, sigma: Array) -> Array:
-    """Packed ``Measures``. ``count`` and ``squares`` are of all z so far; ``sigma`` is typical."""
+def measure(record: NoiseRecord, totals: Totals) -> Array:
+    """Packed ``Measures``."""
     kept = {name: a for name, a in zip(record._fields[:5], record, strict=False) if a is not None}
     shell = record._replace(**dict.fromkeys(kept))
-    arrays = (count, squares, sigma, *kept.values())
+    arrays = (*totals, *kept.values())
     function = partial(_in_slabs, shell, tuple(kept))
-    return lazy.over_tests(function, np.ndim(count), (len(Measures._fields),), *arrays)
+    return lazy.over_tests(function, np.ndim(totals.count), (len(Measures._fields),), *arrays)
 
 
 def chance_of_variance(ratio: Array, freedom: Array) -> Array:
@@ -110,17 +122,17 @@ def _in_slabs(shell: NoiseRecord, names: tuple[str, ...], *arrays: np.ndarray) -
     found = np.full((tests, len(Measures._fields)), np.nan)
     step = max(1, _SLAB // max(math.prod(array.shape[1:]) for array in flat))
     for start in range(0, tests, step):
-        count, squares, sigma, *kept = (array[start : start + step] for array in flat)
+        slab = [array[start : start + step] for array in flat]
+        totals, kept = Totals(*slab[:4]), slab[4:]
         record = shell._replace(**dict(zip(names, kept, strict=True)))
         with np.errstate(all="ignore"):
-            for name, values in _measure(record, count, squares, sigma).items():
+            for name, values in _measure(record, totals).items():
                 found[start : start + step, Measures._fields.index(name)] = values
     return found.reshape(*shape, len(Measures._fields))
 
 
-def _measure(
-    record: NoiseRecord, count: np.ndarray, squares: np.ndarray, sigma: np.ndarray
-) -> dict[str, Array]:
+def _measure(record: NoiseRecord, totals: Totals) -> dict[str, Array]:
+    count, squares, sigma, steady = totals
     found: dict[str, Array] = {"count": 0, "repeats": 0, "persistence": 0, "filled": 0}
     grid = None if record.grid is None else GridNoise.of(record.grid)
     if grid is not None:
@@ -133,7 +145,7 @@ def _measure(
         lone = (points.scene_size < point_noise.SMALLEST_SCENE) & (points.of_scenes.count > 1)
         found["neighbour_distance"] = np.where(lone, np.inf, found["neighbour_distance"])
     if record.scenes is not None:
-        found |= _of_scenes(record.scenes)
+        found |= _of_scenes(record.scenes, steady)
     if grid is not None:
         found["persistence"] = _persistence(grid, found)
     if record.point_value is not None:
@@ -203,7 +215,7 @@ def _of_points(points: point_noise.PointNoise) -> dict[str, Array]:
     }
 
 
-def _of_scenes(rows: np.ndarray) -> dict[str, Array]:
+def _of_scenes(rows: np.ndarray, steady: np.ndarray) -> dict[str, Array]:
     order = np.argsort(SceneTable.of(rows).time, axis=-1, kind="stable")
     table = SceneTable.of(np.take_along_axis(rows, order[..., None], axis=-2))
     filled, seen = table.count > 0, table.precision > 0
@@ -214,10 +226,12 @@ def _of_scenes(rows: np.ndarray) -> dict[str, Array]:
 
     # Where scenes see different ground, a steady error moves their amplitudes too.
     coverage = table.precision / np.where(filled, table.weight, 1)[..., None]
-    change = (coverage / mean(coverage, filled[..., None]) - 1) ** 2
-    steady = mean(table.amplitude, table.precision) ** 2 * mean(coverage, filled[..., None])
-    change = np.fmax.reduce(change, axis=-1, keepdims=True, initial=0) * filled[..., None]
-    leak = _COVERAGE_LEAK**2 * np.fmax.reduce(steady, axis=-1, keepdims=True, initial=0) * change
+    change = np.fmax.reduce((coverage / mean(coverage, filled[..., None]) - 1) ** 2, axis=-1)
+    typical = np.nansum(change * filled, axis=-1, keepdims=True) / scenes[:, None]
+    # In a few scenes, their own offsets pass for a part of the steady error.
+    spread = mean((table.amplitude - mean(table.amplitude, seen)) ** 2 * coverage, seen)[:, 0]
+    steady = np.maximum(steady - 3 * np.fmax.reduce(spread, axis=-1) / np.maximum(scenes - 1, 1), 0)
+    leak = _COVERAGE_LEAK * steady[:, None, None] * np.fmax(change, typical)[..., None]
 
     def scatter(inflation: Array) -> tuple[Array, Array]:
         weight = np.where(seen, table.precision / inflation, 0)

@@ -11,7 +11,7 @@ from xrsst.engine.observations import Observations, check_values
 from xrsst.engine.roughness import FEWEST, Roughness
 
 #: The most points in a sample and in one scene of it, and how many lie in a row.
-_MOST, _MOST_IN_SCENE, _RUN = 2**14, 1024, 64
+_MOST, _MOST_IN_SCENE, _RUN = 2**13, 1024, 64
 #: Scenes with fewer points than this, on average, are too small to find neighbours in.
 SMALLEST_SCENE = 8
 #: Dependence that outlasts a step is sought in sums over this many steps.

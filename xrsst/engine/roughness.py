@@ -109,6 +109,8 @@ def of_points(
     farther = np.clip(each // 4, 2, _FARTHER[dims])
     places = points[2 : 2 + dims] - np.fmin.reduce(points[2 : 2 + dims], axis=-1, keepdims=True)
     apart = 4 * np.fmax.reduce(places, axis=None, initial=0) or 1.0
+    # Points at one place are lined up in their order, or a few would be everyone's neighbours.
+    places[0] += 1e-13 * apart * np.arange(seen.shape[-1])
     places[0] = np.where(seen, places[0] + (0 if scenes is None else apart * scenes), np.nan)
     neighbours = _along_a_line if dims == 1 else _in_the_plane
     near, far, distance, reach = neighbours(left, places, farther)

@@ -81,13 +81,16 @@ class Steps:
             # The covariance is that of the clipped values, and these are wider.
             wider = plain.raw.squares / np.where(bets.raw.squares > 0, bets.raw.squares, 1)
             return plain._replace(inflation=bets.inflation * wider[..., None])
-        if scale is None and not _is_constant(sigma, observations.tests + 1):
+        one_factor = bets.sigma_factor is not None and _is_constant(sigma, observations.tests + 1)
+        if scale is None and not one_factor:
             return self.weighing.scene_sums(observations, spec)
         by_scene = scale is None and sigma.size
         factor = sigma.max(axis=observations.pooled)[..., None] if by_scene else np.ones(1)
         raw = bets.raw.in_residual_units(factor, spec)
-        sums = raw if bets.sums is bets.raw else bets.sums.in_residual_units(factor, spec)
-        return Weighed(sums, raw, bets.inflation)
+        if bets.sums is bets.raw:
+            return bets._replace(sums=raw, raw=raw)
+        factor = factor * bets.sigma_factor if scale is None else factor
+        return bets._replace(sums=bets.sums.in_residual_units(factor, spec), raw=raw)
 
 
 def accumulate(steps: Sums, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

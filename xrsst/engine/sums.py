@@ -7,7 +7,7 @@ import numpy as np
 
 from xrsst.engine import lazy
 from xrsst.engine.lazy import Array
-from xrsst.engine.spec import COUNT, SCORE, SQUARES, WEIGHT, SumSpec
+from xrsst.engine.spec import COUNT, SQUARES, WEIGHT, SumSpec
 
 
 @dataclass(frozen=True)
@@ -69,11 +69,14 @@ class Sums:
             sigma = lazy.chunked(sigma, tuple(own if size > 1 else -1 for own, size in sizes))
         return Sums(vectors / np.where(sigma > 0, sigma, 1).astype(np.float64) ** powers, spec)
 
-    def with_sigma_times(self, factor: np.ndarray) -> "Sums":
+    def with_sigma_times(self, factor: Array) -> "Sums":
         """The sums that a larger σ would have given."""
-        terms, spec = np.arange(self.spec.size), self.spec
-        powers = 2 * (terms == SQUARES) + (terms >= SCORE) * (terms < SCORE + spec.columns)
-        powers = powers + (0 if spec.scale is None else spec.powers)
+        spec = self.spec
+        # The Jacobian's columns are weighted by 1/σ, as patterns are if they have a scale.
+        weighted = np.arange(spec.columns) >= (spec.patterns if spec.scale is None else 0)
+        powers = np.concatenate(
+            [[0, 2, 2 * weighted[0]], 1 + weighted, weighted[spec.pattern_tables.pairs].sum(axis=1)]
+        )
         return replace(self, vectors=self.vectors / factor[..., None] ** powers)
 
     def log_e(self) -> np.ndarray:

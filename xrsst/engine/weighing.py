@@ -13,9 +13,9 @@ import numpy as np
 
 from xrsst._errors import InputError
 from xrsst.engine import scenes
-from xrsst.engine.lazy import Array, is_lazy, over_tests
+from xrsst.engine.lazy import Array, over_tests, whole_last
 from xrsst.engine.observations import Observations
-from xrsst.engine.spec import COUNT, SCORE, SumSpec
+from xrsst.engine.spec import SCORE, SQUARES, SumSpec
 from xrsst.engine.spectrum import Covariance
 from xrsst.engine.sums import Sums
 from xrsst.engine.variance import variances
@@ -37,6 +37,8 @@ class Weighed(NamedTuple):
     raw: Sums
     #: (…, step, pattern or 1): the variance of a score, over that under independent errors.
     inflation: Array
+    #: The factor on each step's σ behind ``sums``; None if it differs within a step.
+    sigma_factor: Array = 1.0
 
 
 @dataclass(frozen=True)
@@ -98,7 +100,11 @@ class Stationary(Weighing):
 
 @dataclass(frozen=True)
 class Arbitrary(Weighing):
-    """Errors with any correlation within a scene, which therefore counts as one observation."""
+    """Errors with any correlation within a scene, which therefore counts as one observation.
+
+    A correlation matrix of n observations is at most n times the identity, so σ is raised by √n.
+    Amplitudes that are multiples of σ rise with it, to the sizes that a scene can then show.
+    """
 
     whole_scenes: ClassVar[bool] = True
 
@@ -106,33 +112,20 @@ class Arbitrary(Weighing):
         raw = scenes.sums(observations, spec)
         sizes = np.maximum(raw.count, 1)[..., None]
         if observations.groups is None:
-            return Weighed(as_one_observation(raw), raw, sizes)
-        # Dated points hold several scenes in one step: each point gets its scene's weight.
-        seen = observations.seen()
-        seen = seen.rechunk({seen.ndim - 1: -1}) if is_lazy(seen) else seen
-        groups, tail = observations.groups.ravel(), seen.shape[-1:]
-        root = over_tests(partial(_scene_sizes, groups), seen.ndim - 1, tail, seen) ** 0.5
-        if spec.scale is not None:
-            return Weighed(
-                scenes.sums(replace(observations, sigma=observations.sigma * root), spec),
-                raw,
-                sizes,
-            )
-        sigma, fitted = observations.sigma, len(observations.columns) - spec.fitted
-        valid = np.where(sigma > 0, sigma, np.nan)
-        columns = [c / valid if i >= fitted else c for i, c in enumerate(observations.columns)]
-        standard = replace(
-            observations, residual=observations.residual / valid, sigma=root, columns=tuple(columns)
-        )
-        unit_scale = replace(spec, scale=1.0)
-        return Weighed(Sums(scenes.sums(standard, unit_scale).vectors, spec), raw, sizes)
+            sums, factor = as_one_observation(raw), np.sqrt(sizes)
+        else:  # Dated points hold several scenes in one step.
+            seen = whole_last(observations.seen())
+            count = partial(_scene_sizes, observations.groups.ravel())
+            root = over_tests(count, seen.ndim - 1, seen.shape[-1:], seen) ** 0.5
+            raised = replace(observations, sigma=observations.sigma * root)
+            sums, factor = scenes.sums(raised, spec), None
+        # The checks of the noise read Q, and no bet at a known scale does.
+        vectors = np.where(np.arange(spec.size) == SQUARES, raw.vectors, sums.vectors)
+        return Weighed(Sums(vectors, spec), raw, sizes, factor)
 
 
 def as_one_observation(sums: Sums) -> Sums:
-    """A correlation matrix of n observations is at most n times the identity."""
-    sizes = np.maximum(sums.count, 1)[..., None]
-    kept = np.arange(sums.spec.size) == COUNT
-    return Sums(sums.vectors / np.where(kept, 1, sizes), sums.spec)
+    return sums.with_sigma_times(np.sqrt(np.maximum(sums.count, 1)))
 
 
 def _scene_sizes(groups: np.ndarray, seen: np.ndarray) -> np.ndarray:

@@ -25,6 +25,7 @@ from xrsst.reporting.checked import NOT_REJECTED, REJECTED, UNRELIABLE, Judgemen
 
 #: The concerns that say that scenes depend on each other; and one that no null answers.
 _DEPENDENT, _UNANSWERED = {"keep_all", "split", "overlap"}, "changed"
+_HANDFUL = 20
 
 
 class Allowance(NamedTuple):
@@ -56,7 +57,10 @@ def allowance(audit: Audit, concerns: list[Concern], *, has_sigma: bool) -> Allo
     as_one |= is_record(audit.roles) and not np.any(measured.scenes > 1)
     with np.errstate(all="ignore"):
         outliers = spikes(measured) * np.sqrt(np.where(as_one, 1, measured.scenes))
-        sizes = [measured.neighbour_scatter, np.sqrt(measured.any_scatter), outliers]
+        # What a handful of observations make up could all fall on one narrow pattern.
+        handful = measured.count < _HANDFUL * (3 + measured.excess_kurtosis * measured.dilution)
+        few = np.where(handful, measured.scale, 0), np.sqrt(measured.unsampled / audit.count)
+        sizes = [measured.neighbour_scatter, np.sqrt(measured.any_scatter), outliers, *few]
     factor = np.fmax.reduce([np.ones(np.shape(as_one)), *sizes])
     unknown = shown["unchecked"] | (not has_sigma) | (_UNANSWERED in topics)
     return Allowance(np.where(unknown, np.nan, factor), as_one)

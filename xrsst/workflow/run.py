@@ -124,8 +124,7 @@ def _compute(
 def _as_it_was(saved: xr.Dataset, start: Start, noise: Noise) -> dict[str, Any]:
     roles, sums = start.placed.roles, start.sums
     # The first format kept nothing of the noise but the caveats that it had given.
-    count = sums.estimates.count * ("reliable" in saved)
-    totals = count, sums.estimates.squares, sums.first_sigma
+    totals = sums.totals._replace(count=sums.estimates.count * ("reliable" in saved))
     audit = Audit.of(start.ledger, roles, noise, saved.attrs["alpha"], totals, [])
     order = {
         dim: roles.residual[dim]
