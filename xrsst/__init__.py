@@ -20,6 +20,8 @@ from xrsst.diagnostics.correct import correct
 from xrsst.diagnostics.eprocess import eprocess
 from xrsst.diagnostics.sample import sample
 from xrsst.products import independent_pairs, open_velocity, residuals
+from xrsst.regions.by_region import by_region
+from xrsst.regions.export import save_regions
 from xrsst.reporting.findings import Findings
 from xrsst.workflow.check import check
 
@@ -31,6 +33,7 @@ __all__ = [
     "__version__",
     "attribute",
     "banks",
+    "by_region",
     "check",
     "check_noise",
     "combine",
@@ -43,4 +46,5 @@ __all__ = [
     "open_velocity",
     "residuals",
     "sample",
+    "save_regions",
 ]

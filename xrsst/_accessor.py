@@ -14,6 +14,8 @@ from xrsst.diagnostics.correct import correct
 from xrsst.diagnostics.eprocess import eprocess
 from xrsst.diagnostics.sample import sample
 from xrsst.products import independent_pairs, residuals
+from xrsst.regions.by_region import by_region
+from xrsst.regions.export import save_regions
 from xrsst.workflow.check import check
 
 if TYPE_CHECKING:
@@ -37,6 +39,7 @@ class Accessor:
         self._data = data
 
     attribute = _method(attribute)
+    by_region = _method(by_region)
     check = _method(check)
     check_noise = _method(check_noise)
     combine = _method(combine)
@@ -46,10 +49,11 @@ class Accessor:
     independent_pairs = _method(independent_pairs)
     residuals = _method(residuals)
     sample = _method(sample)
+    save_regions = _method(save_regions)
 
     @property
     def plot(self) -> "Plots":
-        """Figures of a result: ``evidence``, ``wealth``, ``pattern`` and ``summary``."""
+        """Figures of a result, such as ``plot.summary()``; or of regions, as ``plot()``."""
         from xrsst.plot import Plots
 
         return Plots(self._data)

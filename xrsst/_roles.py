@@ -1,7 +1,7 @@
 """The one resolver of dimensions: which are space, which the sequence, which separate tests."""
 
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -59,6 +59,8 @@ class Roles:
     chosen: Hashable | None = None
     #: Whether a record of points is one step, as a map is.
     whole_scenes: bool = False
+    #: Other arrays that go with the residuals, such as the model, and are selected with them.
+    extras: dict[str, xr.Variable] = field(default_factory=dict)
 
     @property
     def sequence(self) -> Hashable | None:
@@ -151,7 +153,7 @@ class Roles:
 
     def dataset(self) -> xr.Dataset:
         located = (*self.residual.coords.items(), *self.places.items(), *self.coordinates.items())
-        arrays = {"residual": self.residual.variable, "sigma": self.sigma}
+        arrays = {"residual": self.residual.variable, "sigma": self.sigma, **self.extras}
         arrays |= {} if self.jacobian is None else {"jacobian": self.jacobian}
         coords = {name: coord.variable for name, coord in located}
         return xr.Dataset(arrays, {n: c for n, c in coords.items() if n not in arrays})
@@ -166,6 +168,7 @@ class Roles:
             places={name: part[name] for name in self.places},
             coordinates={name: part[name] for name in self.coordinates},
             jacobian=part.variables.get("jacobian"),
+            extras={name: part.variables[name] for name in self.extras if name in part},
         )
 
 

@@ -18,7 +18,7 @@ from xrsst._errors import InputError
 from xrsst._netcdf3 import promised_length
 from xrsst._version import __version__
 
-FORMAT_VERSIONS = {"result": 2, "simulation": 1}
+FORMAT_VERSIONS = {"result": 2, "regions": 1, "simulation": 1}
 DECODED: dict[str, Any] = {"chunks": {}, "decode_coords": "all", "decode_timedelta": False}
 _INCOMPLETE = "xrsst_incomplete"
 #: Of a result's arrays: their shapes, their chunks and how many of those were written. Zarr leaves
@@ -167,7 +167,7 @@ def _write_zarr(data: xr.Dataset, path: Path) -> None:
         warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
         data.assign_attrs({_INCOMPLETE: 1}).to_zarr(path, consolidated=False)
         attrs = zarr.open_group(path, mode="r+").attrs
-        if data.attrs.get("xrsst_kind") == "result":
+        if data.attrs.get("xrsst_kind") in ("result", "regions"):
             attrs[_CHUNKS] = json.dumps(_chunks(path))
         del attrs[_INCOMPLETE]
         zarr.consolidate_metadata(path)

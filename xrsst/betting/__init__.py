@@ -2,9 +2,10 @@
 
 from xrsst.betting._mixture import MIXTURE, SCALE_FREE
 from xrsst.betting._rule import Projections, Rule
+from xrsst.betting._series import RegionTotals, Series
 from xrsst.betting._signs import SIGNS
 
 #: Every rule, by the name that results record.
 RULES: dict[str, Rule] = {rule.name: rule for rule in (MIXTURE, SCALE_FREE, SIGNS)}
 
-__all__ = ["RULES", "Projections", "Rule"]
+__all__ = ["RULES", "Projections", "RegionTotals", "Rule", "Series"]

@@ -8,6 +8,7 @@ import numpy as np
 
 from xrsst.banks._bound import BoundBank
 from xrsst.banks._experts import Expert
+from xrsst.betting._series import RegionEvidence, Series
 from xrsst.engine.spec import SumSpec
 from xrsst.engine.steps import Advance
 
@@ -44,5 +45,7 @@ class Rule:
     signed: bool = True
     #: Whether one wild scene counts no more than any other.
     resists_outliers: bool = False
+    #: How it tests regions, given α, if it does.
+    regions: Callable[[Series, float], RegionEvidence] | None = None
     #: The fewest steps with which it can reject, given α.
     fewest_steps: Callable[[float], int] = lambda _: 0

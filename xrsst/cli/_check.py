@@ -14,6 +14,7 @@ from xrsst._lock import locked
 from xrsst._store import check_target, write
 from xrsst.cli._cluster import add_scheduler, running_on
 from xrsst.noise._null import NULLS
+from xrsst.regions.export import check_name, save_regions
 from xrsst.reporting.findings import Findings
 from xrsst.workflow import run as workflow
 from xrsst.workflow.choices import BANKS
@@ -63,6 +64,17 @@ def register(commands: Any) -> None:
     )
     add("--noise", choices=NULLS, help="the null (default: gaussian, or correlated with --stable)")
     add("--stable", metavar="FILE", help="an outline or mask of stable ground, to fit the noise on")
+    add(
+        "--regions",
+        metavar="FILE:COLUMN|SIZE",
+        help="outlines with the column of their names, or the side of tiles (default: some tens)",
+    )
+    add(
+        "--tolerance",
+        metavar="T",
+        help="the bias that does not matter, as 10, 10%% or 20+10%% of the modelled speed; the "
+        "verdict is then about the regions",
+    )
     add("--alpha", type=float, metavar="A", help="the false-alarm rate (default: 0.05)")
     add(
         "--jacobian", action="store_true", help="allow for a fit to these data, by their 'jacobian'"
@@ -83,11 +95,12 @@ def register(commands: Any) -> None:
         metavar="RESULT",
         help="add the scenes that RESULT has not seen, and replace it (or write -o)",
     )
+    add("--table", metavar="FILE", help="save the regions' table, as .csv or .gpkg")
     add("--report", metavar="HTML", help="write a self-contained page with the figures")
     add(
         "--overwrite",
         action="store_true",
-        help="replace the files of -o and --report if they exist",
+        help="replace the files of -o, --table and --report if they exist",
     )
     add("--json", action="store_true", help="print one JSON object in place of the text")
     add("--fail-on-reject", action="store_true", help="exit with 1 if any run rejects")
@@ -105,10 +118,20 @@ def run(options: argparse.Namespace) -> int:
         findings = Findings(checked)
         if target and not (in_place and checked.scenes["new"] == 0):
             write(findings.result, target, overwrite=options.overwrite or in_place)
+        if options.table:
+            _save_table(findings, options)
         if options.report:
             findings.to_html(options.report, overwrite=options.overwrite)
     print(json.dumps(findings.to_dict(), allow_nan=False) if options.json else findings)
-    return int(options.fail_on_reject and (checked.crossed or findings.verdict == "rejected"))
+    # Without a tolerance, E's crossing fails a job even if the verdict is in doubt.
+    crossed = checked.crossed and not (checked.regional and checked.regional.decides)
+    return int(options.fail_on_reject and (crossed or findings.verdict == "rejected"))
+
+
+def _save_table(findings: Findings, options: argparse.Namespace) -> None:
+    if findings.regions is None:
+        raise InputError("--table needs regions, and this check has none. Give --regions.")
+    save_regions(findings.regions, options.table, overwrite=options.overwrite)
 
 
 def _say_waiting() -> None:
@@ -122,13 +145,20 @@ def _same(first: str, second: str) -> bool:
 def _check_outputs(options: argparse.Namespace, in_place: bool) -> None:
     """Before the work, so that none is lost."""
     taken = [*options.observed, options.model, options.mask, options.stable]
+    taken += [(options.regions or "").rpartition(":")[0], options.regions]
     if in_place:
         check_target(options.resume, overwrite=True)
-    for path, overwrite in ((options.output, in_place), (options.report, False)):
+    for path, overwrite in (
+        (options.output, in_place),
+        (options.table, False),
+        (options.report, False),
+    ):
         if path:
             if any(other and _same(path, other) for other in taken):
                 raise InputError(f"{path} is already an input or an output. Choose another name.")
             check_target(path, overwrite=options.overwrite or overwrite)
         taken += [path, options.resume]
+    if options.table:
+        check_name(options.table)
     if options.report:
         require("matplotlib", "plot")

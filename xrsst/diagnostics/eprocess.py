@@ -127,7 +127,7 @@ def run(bettors: Bettors, start: Start, noise: Noise) -> Outcome:
 
     table = None
     if played.each is not None and not is_record(roles):
-        table = scene_table.rows(played.each.raw, played.each.inflation, start.ledger.times(roles))
+        table = scene_table.rows(played.each.raw, played.each.inflation)
     opening = repeats.trace(played.opening, played.estimates)
     batch = Ledger.of_batch(roles, opening=opening, scene_table=table)
     sums = start.sums.then(played)

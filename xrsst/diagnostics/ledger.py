@@ -10,7 +10,7 @@ import xarray as xr
 
 from xrsst._input import loaded
 from xrsst._roles import Roles
-from xrsst.engine import content, grid_noise, point_noise
+from xrsst.engine import content, grid_noise, point_noise, scene_table
 from xrsst.engine.lazy import Array, is_lazy
 from xrsst.engine.noise_measures import NoiseRecord
 from xrsst.engine.observations import Observations
@@ -87,6 +87,10 @@ class Ledger:
 
     def then(self, batch: "Ledger", roles: Roles) -> "Ledger":
         """With the next batch, whose noise is measured here."""
+        if batch.scene_table is not None:
+            batch = replace(
+                batch, scene_table=scene_table.dated(batch.scene_table, self.times(roles))
+            )
         grown: dict[str, Any] = {}
         for name, axis in _APPENDED.items():
             parts = [a for a in (getattr(self, name), getattr(batch, name)) if a is not None]

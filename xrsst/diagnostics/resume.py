@@ -113,7 +113,7 @@ def check_same(
             f"Cannot resume: the result's independent tests run along {tests}, and those of these "
             f"data along {list(roles.tests)}. Give both the same dimensions."
         )
-    sequence = before["sequence"]
+    sequence = before.get("sequence")
     if sequence and roles.sequence is not None and sequence != str(roles.sequence):
         raise InputError(
             f"Cannot resume: the result's steps run along {sequence!r}, and these along "

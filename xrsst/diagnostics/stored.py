@@ -66,7 +66,7 @@ _LEDGER: dict[str, tuple[Any, ...]] = {
 }
 #: Those that hold no NaN, which is what a chunk that was never written reads as.
 _FILLED = (
-    *("log_e", "wealth", "basis_share", "domain"),
+    *("log_e", "wealth", "basis_share", "domain", "region_sums", "overall_sums"),
     *("scene_table", "point_time", "grid_noise", "sample_steps", "fallback_sums"),
 )
 LEDGER_DIMS = {dim for dims in _LEDGER.values() for dim in dims} - {...} | {"fallback_term"}
@@ -120,8 +120,9 @@ def read_ledger(result: xr.Dataset, roles: Roles) -> Ledger:
         if name in result
     }
     sequence, attrs = result.attrs["sequence"] or None, result.attrs
-    ledger = Ledger(sequence, int(attrs["steps"]), step_labels(result.coords, sequence), **arrays)
-    if attrs["xrsst_format"] == 1:
+    labelled = {} if attrs.get("scene_dim", sequence or "") != (sequence or "") else result.coords
+    ledger = Ledger(sequence, int(attrs["steps"]), step_labels(labelled, sequence), **arrays)
+    if "points" not in attrs:
         return _from_format_1(ledger, result, roles)
     return replace(ledger, points=int(attrs["points"]), concerns=json.loads(attrs["concerns"]))
 
@@ -242,7 +243,7 @@ def check_whole(
     check_stamp(result, "This result")
     if missing := [name for name in names if name not in result.data_vars]:
         raise InputError(f"{use} needs a whole result, but this one lacks {', '.join(missing)}.")
-    sequence = result.attrs["sequence"]
+    sequence = result.attrs.get("sequence", "")
     if all_steps and result.sizes.get(sequence, result.attrs["steps"]) != result.attrs["steps"]:
         raise InputError(
             f"{use} needs a whole result: this one was cut to {result.sizes[sequence]} steps, but "
@@ -259,6 +260,7 @@ def check_whole(
             name: result[name].variable.copy(data=lazy.checked(result[name].data, _check_filled))
             for name in _FILLED
             if name in result and (name in names or all_steps)
+            if name != "log_e" or "region" not in result[name].dims  # NaN there is "not tested".
         }
     )
 

@@ -40,6 +40,12 @@ def whole_last(array: Array) -> Array:
     return array.rechunk({array.ndim - 1: -1}) if is_lazy(array) else array
 
 
+def split(chunks: tuple[int, ...], longest: int) -> tuple[int, ...]:
+    """The chunks of one axis, each cut into even parts of at most this length."""
+    counts = ((length, max(1, -(-length // longest))) for length in chunks)
+    return tuple(n // count + (part < n % count) for n, count in counts for part in range(count))
+
+
 def pick(array: Array, positions: dict[int, np.ndarray]) -> Array:
     """The elements at these ascending positions, axis by axis. Each chunk is met by one task."""
     positions = {axis: at for axis, at in positions.items() if len(at) != array.shape[axis]}
@@ -116,6 +122,21 @@ def over_tests(
         concatenate=True,
         meta=np.empty((0,) * (tests + len(tail))),
     )
+
+
+def summed_over_steps(
+    function: Callable[..., np.ndarray], tests: int, tail: tuple[int, ...], *arrays: Array
+) -> Array:
+    """Apply a function that adds up the axis after the tests', chunk by chunk along that one."""
+    if not is_lazy(*arrays):
+        return function(*arrays)
+    each = over_tests(partial(_keeping_axis, function, tests), tests + 1, tail, *arrays)
+    chunks = (*each.chunks[:tests], (1,) * each.numblocks[tests], *each.chunks[tests + 1 :])
+    return each.map_blocks(np.asarray, chunks=chunks, meta=each._meta).sum(axis=tests)
+
+
+def _keeping_axis(function: Callable[..., np.ndarray], axis: int, *arrays: Array) -> np.ndarray:
+    return np.expand_dims(function(*arrays), axis)
 
 
 def scan(

@@ -13,7 +13,7 @@ from xrsst.engine.lazy import Array, chunked, is_lazy, pick
 from xrsst.engine.spec import SumSpec
 
 #: Faults that a kernel reports, as bits, and the message for each.
-BAD_SIGMA, BAD_RESIDUAL, BAD_COORDINATE, BAD_COLUMN = 1, 2, 4, 8
+BAD_SIGMA, BAD_RESIDUAL, BAD_COORDINATE, BAD_COLUMN, BAD_TOLERANCE = 1, 2, 4, 8, 16
 _FAULTS = (
     "sigma must be positive and finite wherever there is a residual. Mask the other "
     "observations, as in sigma.where(sigma > 0), or pass a valid sigma.",
@@ -22,6 +22,8 @@ _FAULTS = (
     "An observation has an infinite coordinate. Mend it, or mask the observation with NaN.",
     "A pattern or the Jacobian is NaN or infinite where there is a residual. Make it cover "
     "every observation, or mask those observations with NaN.",
+    "The tolerance is negative or NaN where there is a residual. Make it zero or more at every "
+    "observation, or mask those observations with NaN.",
 )
 
 

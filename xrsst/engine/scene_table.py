@@ -45,16 +45,19 @@ class SceneTable(NamedTuple):
         return rows
 
 
-def rows(sums: Sums, inflation: Array, times: np.ndarray) -> Array:
-    """From each scene's unweighed sums, with patterns weighted by 1/σ."""
+def rows(sums: Sums, inflation: Array) -> Array:
+    """From each scene's unweighed sums, with patterns weighted by 1/σ. They have no time."""
     first = (..., slice(PATTERNS))
     seen = sums.informed[first]
     precision = seen * sums.information[first]
     amplitude = seen * sums.score[first] / np.where(seen, precision, 1)
     inflation = np.broadcast_to(inflation[first], precision.shape)
     columns = (sums.count, sums.squares, sums.weight, amplitude, precision, inflation)
-    times = np.broadcast_to(times, sums.count.shape)
-    return lazy.over_tests(_packed, sums.count.ndim, (SIZE,), times, *columns)
+    return lazy.over_tests(_packed, sums.count.ndim, (SIZE,), *columns)
+
+
+def dated(rows: Array, times: np.ndarray) -> Array:
+    return np.where(np.arange(SIZE) == 0, times[:, None], rows)
 
 
 def unknown(filled: Array) -> Array:
@@ -63,4 +66,4 @@ def unknown(filled: Array) -> Array:
 
 
 def _packed(*columns: np.ndarray) -> np.ndarray:
-    return SceneTable(*columns).packed()
+    return SceneTable(0, *columns).packed()

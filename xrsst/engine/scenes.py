@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from xrsst.engine import points
-from xrsst.engine.lazy import BUDGET, Array
+from xrsst.engine.lazy import BUDGET, Array, split
 from xrsst.engine.moments import GridMoments, grid_moments
 from xrsst.engine.observations import Observations
 from xrsst.engine.spec import SumSpec
@@ -30,7 +30,7 @@ def _vectors(observations: Observations, spec: SumSpec) -> Array:
     longest = max(1, 2 * BUDGET // (tests * size))
     if observations.residual.chunksize[step] > longest:
         chunks = list(observations.residual.chunks)
-        chunks[step] = tuple(part for whole in chunks[step] for part in _split(whole, longest))
+        chunks[step] = split(chunks[step], longest)
         observations = observations.chunk(tuple(chunks))
     sizes = dict.fromkeys(observations.pooled, 1)
     found = observations.map(partial(_reduce, spec, shortcut), sizes=sizes, tail=size)
@@ -74,8 +74,3 @@ def _add(blocks: list | np.ndarray, axis: tuple[int, ...], keepdims: bool) -> np
         parts = [_add(part, axis, True) for part in blocks]
         blocks = sum(parts[1:], parts[0])
     return blocks if keepdims else blocks.squeeze(axis)
-
-
-def _split(length: int, longest: int) -> list[int]:
-    count = max(1, -(-length // longest))
-    return [length // count + (part < length % count) for part in range(count)]

@@ -26,6 +26,12 @@ class Spectrum:
     power: np.ndarray
     white: float
 
+    def form(self, fields: np.ndarray) -> np.ndarray:
+        """The Fourier part for each of these fields (…, row, column) of cell sums."""
+        from scipy.fft import rfft2
+
+        return np.abs(rfft2(fields, self.padded)[..., self.kept]) ** 2 @ self.power
+
     def forms(self, spec: SumSpec, field: Callable[[int], np.ndarray]) -> np.ndarray:
         """The Fourier part for the spec's Gram entries; ``field`` gives a column's cell sums."""
         from scipy.fft import rfft2

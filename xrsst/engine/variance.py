@@ -23,14 +23,14 @@ _LONGEST_EXACT, _CELLS = 256, 128
 _MOST_DIRECT = 4000
 #: Beyond this many cells apart, scattered points are taken to lie at their cells' centres.
 _NEAR_CELLS = 6
+_ONE_COLUMN = SumSpec("one column", (), tabulated=1)
 
 
 def variances(
     observations: Observations, spec: SumSpec, covariance: Covariance, sums: Array
 ) -> Array:
     """W (…, step, sum), in the places where ``sums`` holds G."""
-    if not observations.places:
-        raise InputError("Correlated noise needs distances. Give the data x (and y) coordinates.")
+    check_places(observations)
     if not observations.pooled:
         return sums * covariance(np.zeros(1))[0]
     spacing = lattice_spacing(observations)
@@ -38,10 +38,26 @@ def variances(
         return _scattered(observations, spec, covariance)
     if len(spacing) == 1:
         observations, spacing = observations.each(lambda a: a[..., None, :]), spacing * 2
-    shape = observations.residual.shape[-2:]
-    cell = tuple(1 if side <= _LONGEST_EXACT else -(-side // _CELLS) for side in shape)
-    power = spectrum(covariance, shape, spacing, cell)
+    power, cell = lattice(covariance, spacing, observations.residual.shape[-2:])
     return _on_lattice(observations, spec, power, cell) + power.white * sums
+
+
+def check_places(observations: Observations) -> None:
+    if not observations.places:
+        raise InputError("Correlated noise needs distances. Give the data x (and y) coordinates.")
+
+
+def lattice(
+    covariance: Covariance, spacing: tuple[float, ...], shape: tuple[int, ...]
+) -> tuple[Spectrum, tuple[int, ...]]:
+    """A lattice's spectrum, and the size in pixels of the cells that it is binned into."""
+    cell = tuple(1 if side <= _LONGEST_EXACT else -(-side // _CELLS) for side in shape)
+    return spectrum(covariance, shape, spacing, cell), cell
+
+
+def point_form(covariance: Covariance, points: np.ndarray, values: np.ndarray) -> float:
+    """vᵀCv, for scattered points."""
+    return float(_point_forms(_ONE_COLUMN, covariance, points, values[:, None])[-1])
 
 
 def lattice_spacing(observations: Observations) -> tuple[float, ...] | None:
@@ -106,7 +122,7 @@ def _on_lattice(
     )
 
 
-def _merge(values: np.ndarray, numbers: list[np.ndarray], axis: int) -> np.ndarray:
+def merge(values: np.ndarray, numbers: list[np.ndarray], axis: int) -> np.ndarray:
     """Add up the rows, and the columns, that share a cell's number."""
     for offset in (1, 0):
         starts = np.flatnonzero(np.diff(numbers[offset], prepend=-1))
@@ -119,17 +135,17 @@ def _bin(spec: SumSpec, block: Observations) -> np.ndarray:
     numbers = [number.ravel() for number in block.columns[-2:]]
     block = replace(block, columns=block.columns[:-2])
     weight, inverse = _weights(spec, block)
-    channels = [_merge(weight, numbers, -2)]
+    channels = [merge(weight, numbers, -2)]
     for place, values in enumerate([*block.unit(), *block.given(spec)]):
         fitted = place >= len(block.coordinates) + spec.patterns - len(spec.separable)
-        channels.append(_merge(_weighted(inverse() if fitted else weight, values), numbers, -2))
+        channels.append(merge(_weighted(inverse() if fitted else weight, values), numbers, -2))
     return np.stack(channels, axis=-1)
 
 
 def _lattice_forms(
     spec: SumSpec, power: Spectrum, numbers: list[np.ndarray], binned: np.ndarray
 ) -> np.ndarray:
-    binned = _merge(binned, numbers, -3)
+    binned = merge(binned, numbers, -3)
     forms, last = np.zeros((*binned.shape[:-3], spec.size)), None
     for index in np.ndindex(binned.shape[:-3]):
         if last is not None and np.array_equal(binned[index], binned[last]):

@@ -12,9 +12,10 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from xrsst._errors import InputError
-from xrsst.engine import scenes
+from xrsst.engine import region_variance, scenes
 from xrsst.engine.lazy import Array, over_tests, whole_last
 from xrsst.engine.observations import Observations
+from xrsst.engine.regions import Regioned, RegionSums
 from xrsst.engine.spec import SCORE, SQUARES, SumSpec
 from xrsst.engine.spectrum import Covariance
 from xrsst.engine.sums import Sums
@@ -62,6 +63,13 @@ class Weighing:
         """Half the variance of the difference of two values of residual/σ in one scene."""
         return np.ones(np.shape(distance))
 
+    def region_variances(self, given: Regioned) -> Array:
+        """What ``region_error`` needs beside the sums (…, scene, region), or None."""
+
+    def region_error(self, sums: RegionSums, variances: np.ndarray | None) -> np.ndarray:
+        """The standard error of the sum of a scene's residuals in a region."""
+        return np.sqrt(sums.variance if variances is None else variances)
+
     @property
     def for_amplitudes(self) -> "Weighing":
         """Clipping would shrink an amplitude, so those are then estimated plainly."""
@@ -97,6 +105,9 @@ class Stationary(Weighing):
         shared = self.covariance(np.where(within, distance, 0))
         return self.covariance(np.zeros(1))[0] - within * shared
 
+    def region_variances(self, given: Regioned) -> Array:
+        return region_variance.variances(given, self.covariance)
+
 
 @dataclass(frozen=True)
 class Arbitrary(Weighing):
@@ -122,6 +133,9 @@ class Arbitrary(Weighing):
         # The checks of the noise read Q, and no bet at a known scale does.
         vectors = np.where(np.arange(spec.size) == SQUARES, raw.vectors, sums.vectors)
         return Weighed(Sums(vectors, spec), raw, sizes, factor)
+
+    def region_error(self, sums: RegionSums, variances: np.ndarray | None) -> np.ndarray:
+        return sums.sigma
 
 
 def as_one_observation(sums: Sums) -> Sums:

@@ -12,6 +12,7 @@ from xrsst.plot._evidence import draw_evidence
 from xrsst.plot._fit import Fit, fit_of
 from xrsst.plot._pattern import aspect, draw_pattern, figure_size
 from xrsst.plot._plotted import plotted_result
+from xrsst.plot._regions import draw_regions, map_size, rows_of
 from xrsst.plot._style import PANEL_SIZE, axes
 from xrsst.plot._wealth import draw_wealth
 
@@ -34,11 +35,31 @@ class Plots:
     Parameters
     ----------
     result
-        From :func:`xrsst.eprocess` or :func:`xrsst.combine`, or reopened from a store.
+        From :func:`xrsst.eprocess` or :func:`xrsst.combine`, or reopened from a store. For a
+        table of :func:`xrsst.by_region`, call this object itself.
     """
 
     def __init__(self, result: xr.Dataset | xr.DataArray) -> None:
         self._result: Any = result
+
+    def __call__(self, *, ax: "Axes | None" = None) -> "list[Artist]":
+        """Draw a table of :func:`xrsst.by_region` as a map of its biases, with flags outlined.
+
+        Of several components it shows the one with most flags; select another to see that. Regions
+        that lie on a line, or nowhere, are drawn as intervals.
+
+        Parameters
+        ----------
+        ax
+            Where to draw. The default is a new figure.
+
+        Returns
+        -------
+        list of matplotlib.artist.Artist
+            The regions' colours and then the flagged outlines; or the intervals' points.
+        """
+        rows = rows_of(self._result)
+        return draw_regions(self._result, rows, axes(ax, map_size(rows)))
 
     def evidence(self, *, ax: "Axes | None" = None) -> "list[Artist]":
         """Draw log E after each step against its threshold, with the stop marked.

@@ -1,6 +1,7 @@
 """Velocity products and model output, read as they come and turned into residuals."""
 
 from xrsst.products._blocks import take
+from xrsst.products._crs import as_text, find_crs
 from xrsst.products._load import is_velocity, load
 from xrsst.products._masks import inside
 from xrsst.products._model import as_constant
@@ -11,20 +12,28 @@ from xrsst.products._pairs import (
     independent_pairs,
     overlapping_at_one_place,
 )
-from xrsst.products._residuals import residuals
+from xrsst.products._regions import EVERYWHERE, RegionMap, locate, tile_side
+from xrsst.products._residuals import residuals, turned
 from xrsst.products._velocity import open_velocity
 
 __all__ = [
+    "EVERYWHERE",
+    "RegionMap",
     "as_constant",
+    "as_text",
     "choose_independent",
+    "find_crs",
     "from_images",
     "independent_pairs",
     "inside",
     "is_velocity",
     "load",
+    "locate",
     "open_velocity",
     "overlapping_at_one_place",
     "parse_variables",
     "residuals",
     "take",
+    "tile_side",
+    "turned",
 ]

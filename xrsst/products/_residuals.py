@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xrsst._errors import InputError
 from xrsst.products._blocks import apply
 from xrsst.products._crs import COORDINATE, find_crs, with_crs
 from xrsst.products._files import Paths
@@ -14,7 +15,9 @@ from xrsst.products._options import ReadOptions
 from xrsst.products._velocity import as_product
 
 
-def residuals(observed: Paths, modelled: Any, *, mask: Any = None) -> xr.Dataset:
+def residuals(
+    observed: Paths, modelled: Any, *, mask: Any = None, along_flow: bool = False
+) -> xr.Dataset:
     """Subtract a model from observed velocities, lazily and on the observations' own grid.
 
     The model is interpolated bilinearly to the observations, which are never resampled. If its
@@ -36,6 +39,11 @@ def residuals(observed: Paths, modelled: Any, *, mask: Any = None) -> xr.Dataset
     mask : array, DataArray, path, GeoDataFrame or shapely geometry, optional
         Where to keep the observations: a boolean array, an outline (shapefile, GeoPackage,
         GeoJSON) that must contain a pixel's centre, or a raster of ones and zeros.
+    along_flow : bool
+        Give the components ``along`` and ``across``, in the model's direction of flow and to the
+        left of it. A positive ``along`` residual then means that the model is too slow. ``sigma``
+        is turned too, taking the errors of vx and vy as independent. Where the model is at rest
+        it has no direction, and the residuals are NaN.
 
     Returns
     -------
@@ -59,7 +67,47 @@ def residuals(observed: Paths, modelled: Any, *, mask: Any = None) -> xr.Dataset
     >>> result.residual.sel(component="vx", y=0).values.tolist()
     [1.0, -1.0]
     """
-    return subtract(as_product(observed, ReadOptions()), modelled, mask)
+    data = subtract(as_product(observed, ReadOptions()), modelled, mask)
+    return turned(data) if along_flow else data
+
+
+def turned(data: xr.Dataset) -> xr.Dataset:
+    """Residuals of vx and vy as those along and across the model's flow."""
+    if "component" not in data.dims:
+        raise InputError(
+            "along_flow=True needs vx and vy in both the observations and the model. A residual "
+            "of speed already says whether the model is too slow."
+        )
+    model, dims = data["modelled"].variable, data["residual"].dims[1:]
+    if model.dims == ("component",) and not model.values.any():
+        raise InputError("A model that is at rest everywhere has no direction. Drop along_flow.")
+    arrays = {}
+    for name in ("observed", "modelled", "residual", "sigma"):
+        if name in data:
+            values, function = data[name].variable, _turn_errors if name == "sigma" else _turn
+            own = [dim for dim in dims if dim in values.dims or dim in model.dims]
+            parts = (values[0], values[1], model[0], model[1])
+            new = apply(function, *parts, dims=own, dtype=float, new={"component": 2})
+            arrays[name] = (new.dims, new.data, data[name].attrs, data[name].encoding)
+    # A model at rest is still known, and its speed is 0.
+    arrays["modelled"] = xr.Variable(*arrays["modelled"]).where(_combine(_speed, model) != 0, 0)
+    return data.assign(arrays).assign_coords(component=np.array(["along", "across"], object))
+
+
+def _direction(vx: np.ndarray, vy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    speed = _speed(vx, vy)
+    speed = np.where(speed > 0, speed, np.nan)
+    return vx / speed, vy / speed
+
+
+def _turn(first: np.ndarray, second: np.ndarray, *model: np.ndarray) -> np.ndarray:
+    x, y = _direction(*model)
+    return np.stack([first * x + second * y, second * x - first * y])
+
+
+def _turn_errors(first: np.ndarray, second: np.ndarray, *model: np.ndarray) -> np.ndarray:
+    x, y = _direction(*model)
+    return np.sqrt([(first * x) ** 2 + (second * y) ** 2, (second * x) ** 2 + (first * y) ** 2])
 
 
 def subtract(product: xr.Dataset, modelled: Any, mask: Any) -> xr.Dataset:

@@ -4,16 +4,79 @@ import math
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xrsst.diagnostics.placement import BankOnData
 from xrsst.diagnostics.ranking import ranked
-from xrsst.diagnostics.stored import combined_dims, sequence_of
+from xrsst.diagnostics.stored import BASIS, combined_dims, sequence_of
+from xrsst.regions import export
 
 REJECTED, NOT_REJECTED, UNRELIABLE = "rejected", "not rejected", "unreliable"
 _LEADING = 5
+
+
+class Table(NamedTuple):
+    """Of text."""
+
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+    footnote: str
+
+
+@dataclass(frozen=True)
+class Footprint:
+    """Where the observations are, thinned and in memory."""
+
+    places: dict[str, xr.Variable]
+    seen: xr.Variable
+    #: The model's vx and vy there, if it has them.
+    flow: xr.Variable | None
+
+    def points(self) -> np.ndarray:
+        """(point, axis)."""
+        sizes = self.seen.sizes
+        return np.stack(
+            [p.set_dims(sizes).values[self.seen.values] for p in self.places.values()], 1
+        )
+
+
+@dataclass(frozen=True)
+class Regional:
+    table: xr.Dataset
+    #: A row for each component, over all the observations.
+    overall: pd.DataFrame
+    footprint: Footprint | None
+    #: The flags under the chosen null, and whether the table's are under any correlation instead.
+    own_flags: xr.DataArray
+    fell_back: bool = False
+    #: Whether a tolerance was given, so that the verdict is about the regions.
+    decides: bool = False
+    #: On tiles of stable ground: the median and the 90th percentile of |bias|, and their number.
+    product_bias: tuple[float, float, int] | None = None
+
+    @cached_property
+    def rows(self) -> pd.DataFrame:
+        """Those with observations, the clearest first."""
+        rows = export.clearest_first(export.rows(self.table))
+        return rows[rows["n_obs"] > 0]
+
+    @property
+    def tested(self) -> int:
+        return int(self.rows["region"].nunique())
+
+    @property
+    def has_tolerance(self) -> bool:
+        return bool(self.table.attrs["tolerance"] != "0")
+
+    @property
+    def units(self) -> str:
+        units = self.table.attrs["residual_units"]
+        return "" if units == "1" else units
 
 
 @dataclass(frozen=True)
@@ -37,6 +100,10 @@ class Checked:
     result: xr.Dataset
     final_log_e: xr.DataArray
     judgement: Judgement
+    regional: Regional | None
+    #: "speed", "velocity" or another quantity's name, if known; and whether errors were stated.
+    quantity: str
+    has_sigma: bool
     #: The observations, unless a resumed result holds others too.
     placed: BankOnData | None
     comparison: xr.Dataset | None
@@ -70,9 +137,28 @@ class Checked:
         return float(self.result["stop"].median()) if self.crossed else math.nan
 
     @cached_property
+    def shown(self) -> xr.Dataset:
+        """The result without the amplitudes of bumps that only their far tails have shown."""
+        result, area = self.result, self.regional and self.regional.footprint
+        if not area or any(f"{BASIS}_centre_{axis}" not in result.coords for axis in area.places):
+            return result
+        centres, widths = (
+            np.stack([result[f"{BASIS}_{what}_{axis}"].values for axis in area.places], axis=1)
+            for what in ("centre", "width")
+        )
+        points = area.points()
+        points = points[:: 1 + len(points) // 20_000]
+        far = [
+            (((points - c) / w) ** 2).sum(axis=1).min() > 1
+            for c, w in zip(centres, widths, strict=True)
+        ]
+        estimate = result[f"{BASIS}_estimate"]
+        return result.assign({estimate.name: estimate.where(~xr.Variable(BASIS, far))})
+
+    @cached_property
     def leading(self) -> list[dict[str, Any]]:
         """The strongest patterns. Over many runs: the mean share, and the median of the rest."""
-        result, numbers = self.result, ("amplitude", "lower", "upper", "share")
+        result, numbers = self.shown, ("amplitude", "lower", "upper", "share")
         return [
             {
                 **{dim: result[dim][row.test[dim]].item() for dim in combined_dims(result)},

@@ -35,6 +35,11 @@ class Findings:
         """That of :func:`xrsst.eprocess`, with the components combined. Save it to resume."""
         return self._checked.result
 
+    @property
+    def regions(self) -> xr.Dataset | None:
+        """The table of :func:`xrsst.by_region` behind the findings; None if there is none."""
+        return None if self._checked.regional is None else self._checked.regional.table
+
     def to_dict(self) -> dict[str, Any]:
         """Return what ``xrsst check --json`` prints."""
         return summary(self._checked)

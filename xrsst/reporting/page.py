@@ -3,6 +3,7 @@
 import base64
 import html
 import io
+import itertools
 import re
 import warnings
 from collections.abc import Callable, Iterable, Mapping
@@ -14,20 +15,24 @@ from xrsst.plot._evidence import draw_evidence
 from xrsst.plot._fit import fit_of
 from xrsst.plot._pattern import draw_pattern, figure_size
 from xrsst.plot._plotted import plotted_result
+from xrsst.plot._regions import draw_regions, is_map, map_size, rows_of
 from xrsst.plot._style import PANEL_SIZE
 from xrsst.plot._wealth import draw_wealth
-from xrsst.reporting import sentences
-from xrsst.reporting.checked import REJECTED, UNRELIABLE, Checked
+from xrsst.reporting import places, sentences
+from xrsst.reporting.checked import REJECTED, UNRELIABLE, Checked, Regional, Table
 
 #: The page runs nothing and fetches nothing, whatever it is made to hold.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff;
-       max-width: 48rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere; }
+       max-width: 52rem; margin: 1rem auto; padding: 0 1rem; overflow-wrap: anywhere; }
 h1 { font-size: 1.5rem; margin-bottom: 0; }
 h2 { font-size: 1.15rem; margin: 2rem 0 .5rem; border-bottom: 1px solid #ddd; break-after: avoid; }
 #verdict, #caveats { padding: .7rem 1rem; border-left: .35rem solid #0072B2; background: #eef6fb; }
-#verdict { font-size: 1.2rem; }
+#verdict { font-size: 1.1rem; margin: .6rem 0; }
+#verdict p { margin: .2rem 0; }
+#verdict p:first-child { font-weight: 600; }
+h1 + p { margin: 0; }
 #verdict.rejected { border-color: #D55E00; background: #fdf0e7; }
 #verdict.doubted, #caveats { border-color: #E69F00; background: #fdf7e6; }
 #caveats ul { margin: .3rem 0 0; padding-left: 1.2rem; }
@@ -52,6 +57,13 @@ _WEALTH = (
     "The strongest patterns, first at the top, and their share of the wealth. A positive amplitude "
     "means that the observations exceed the model where the pattern is positive."
 )
+_MAP = (
+    "Each region's mean of observed minus modelled, shown where there are observations. Numbers "
+    "mark the clearest errors of this component."
+)
+_INTERVALS = "Each region's mean of observed minus modelled, with its interval."
+_SOUND = "The noise was measured, and nothing in it contradicts the noise model."
+_LIMIT = "A bias that persists in the observations cannot be told from an error of the model."
 _FITTED = "The residuals, and a fit of the leading patterns to them."
 _LEADING = "The leading pattern alone, at its amplitude over all the data seen so far."
 _EXPLORATORY = "This is exploratory: noise alone would also give a fit."
@@ -64,7 +76,6 @@ _DPI = 150
 
 
 def page(checked: Checked) -> str:
-    evidence, wealth, pattern = _figures(checked)
     settings = {name: _without_secrets(text) for name, text in checked.settings.items()}
     subject = settings["observed"] + (
         f" against {settings['model']}" if "model" in settings else ""
@@ -73,19 +84,12 @@ def page(checked: Checked) -> str:
     parts = [
         _text("h1", "Is the model wrong?"),
         _text("p", subject, 'class="aside"'),
-        _text("p", sentences.verdict(checked), f'id="verdict" class="{mood}"'),
+        f'<div id="verdict" class="{mood}">{_paragraphs(_answer(checked))}</div>',
     ]
-    if checked.caveats:
-        parts.append(f'<div id="caveats"><strong>Caveats</strong>{_list(checked.caveats)}</div>')
-    parts += [
-        _text("h2", "The test"),
-        _definitions(sentences.evidence(checked), "evidence"),
-        evidence,
-        _text("h2", "Where the model is off" if mood == "rejected" else "The residuals"),
-        pattern,
-        _table(sentences.patterns(checked), "patterns"),
-        wealth,
-    ]
+    # Where the verdict cannot be trusted, the reason comes before any figure.
+    sections = [_where(checked), _trust(checked)]
+    parts += itertools.chain(*(reversed(sections) if mood == "doubted" else sections))
+    parts += _patterns(checked)
     if (comparators := sentences.comparators(checked)) is not None:
         parts.append(_table(comparators, "comparators"))
     if checked.notes:
@@ -108,23 +112,71 @@ def page(checked: Checked) -> str:
 
 def fragment(checked: Checked) -> str:
     """For a notebook: the words and tables, in the notebook's own style."""
-    parts = [f"<p>{_text('strong', sentences.verdict(checked))}</p>"]
-    parts += [_text("p", f"Caveat: {caveat}") for caveat in checked.caveats]
-    parts += [_definitions(sentences.evidence(checked), "evidence")]
-    parts += [_table(sentences.patterns(checked), "patterns")]
-    parts += [_text("p", f"Note: {note}") for note in checked.notes]
+    first, *rest = _answer(checked)
+    parts = [f"<p>{_text('strong', first)}</p>", _paragraphs(rest)]
+    parts += [_definitions(places.overall(checked) | sentences.evidence(checked), "evidence")]
+    parts += [_table(places.worst(checked) or sentences.patterns(checked), "worst")]
+    parts += [_paragraphs(f"Caveat: {caveat}" for caveat in checked.caveats)]
+    parts += [_paragraphs([*places.trust(checked), *(f"Note: {note}" for note in checked.notes)])]
     return re.sub(r' id="\w+"', "", f"<div>{''.join(parts)}</div>").replace("h2>", "h4>")
 
 
-def _figures(checked: Checked) -> list[str]:
-    found = plotted_result(checked.result, trajectory=True)
-    data = checked.placed
-    fit = fit_of(found, data)
-    shown = f"{_LEADING if data is None else _FITTED} {_EXPLORATORY}"
+def _answer(checked: Checked) -> list[str]:
+    return [sentences.verdict(checked), *places.where(checked)]
+
+
+def _where(checked: Checked) -> list[str]:
+    regional = checked.regional
+    if regional is None or checked.runs:
+        return []
+    parts, worst = [_definitions(places.overall(checked), "overall")], places.worst(checked)
+    if worst is None:
+        return parts
+    rows, table = regional.rows, regional.table
+    flagged = rows.loc[rows["flagged"], "component"].unique().tolist()
+    maps = []
+    for component in flagged[:2] or [regional.overall["component"][0]]:
+        own = rows_of(table, component)
+        draw = partial(draw_regions, table, own, quantity=checked.quantity, seen=_seen(regional))
+        caption = _MAP if is_map(own) else _INTERVALS
+        maps.append(_figure(draw, map_size(own), "The bias of each region", caption))
+    return [*parts, maps[0], _table(worst, "worst"), *maps[1:]]
+
+
+def _seen(regional: Regional) -> tuple[Any, Any, Any] | None:
+    area = regional.footprint
+    if area is None or len(area.places) < 2:
+        return None
+    x, y = area.places["x"], area.places["y"]
+    if x.ndim == y.ndim == 1 and x.dims != y.dims:
+        return x.values, y.values, area.seen.transpose(*y.dims, *x.dims).values
+    return (*area.points().T, None)
+
+
+def _trust(checked: Checked) -> list[str]:
+    parts = [_text("h2", "Can I trust this?")]
+    if checked.caveats:
+        parts.append(f'<div id="caveats"><strong>Caveats</strong>{_list(checked.caveats)}</div>')
+    sound = [] if checked.caveats else [_SOUND]
+    return [*parts, _paragraphs([*sound, *places.trust(checked), _LIMIT])]
+
+
+def _patterns(checked: Checked) -> list[str]:
+    found = plotted_result(checked.shown, trajectory=True)
+    fit = fit_of(found, checked.placed)
+    shown = f"{_LEADING if checked.placed is None else _FITTED} {_EXPLORATORY}"
+    evidence = _text("p", _METHOD, 'class="aside"')
+    if found.steps > 1:
+        evidence = _figure(
+            partial(draw_evidence, found), PANEL_SIZE, "log E and its threshold", _METHOD
+        )
     return [
-        _figure(partial(draw_evidence, found), PANEL_SIZE, "log E and its threshold", _METHOD),
-        _figure(partial(draw_wealth, found, top=None), PANEL_SIZE, "Wealth by pattern", _WEALTH),
+        _text("h2", "The test for patterns"),
+        _definitions(sentences.evidence(checked), "evidence"),
+        evidence,
         _figure(partial(draw_pattern, fit, found.units), figure_size(fit), "The pattern", shown),
+        _table(sentences.patterns(checked), "patterns"),
+        _figure(partial(draw_wealth, found, top=None), PANEL_SIZE, "Wealth by pattern", _WEALTH),
     ]
 
 
@@ -156,6 +208,10 @@ def _text(tag: str, text: str, attributes: str = "") -> str:
     return f"<{f'{tag} {attributes}'.strip()}>{html.escape(text)}</{tag}>"
 
 
+def _paragraphs(texts: Iterable[str]) -> str:
+    return "".join(_text("p", text) for text in texts)
+
+
 def _list(items: Iterable[str]) -> str:
     return f"<ul>{''.join(_text('li', item) for item in items)}</ul>"
 
@@ -165,7 +221,7 @@ def _definitions(entries: Mapping[str, str], name: str) -> str:
     return f'<dl id="{name}">{"".join(pairs)}</dl>'
 
 
-def _table(table: sentences.Table, name: str) -> str:
+def _table(table: Table, name: str) -> str:
     def row(tag: str, cells: list[str]) -> str:
         return f"<tr>{''.join(_text(tag, cell) for cell in cells)}</tr>"
 

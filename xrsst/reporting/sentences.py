@@ -1,13 +1,13 @@
 """Findings in plain words and tables of text, shared by the terminal and the report."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xrsst.diagnostics.stored import combined_dims, sequence_of
-from xrsst.reporting.checked import REJECTED, UNRELIABLE, Checked
+from xrsst.reporting.checked import NOT_REJECTED, REJECTED, UNRELIABLE, Checked, Table
 
 _TEST_NAMES = {
     "eprocess": "e-process",
@@ -18,19 +18,26 @@ _TEST_NAMES = {
     "pocock": "Pocock",
     "obrien_fleming": "O'Brien–Fleming",
 }
-
-
-class Table(NamedTuple):
-    title: str
-    header: list[str]
-    rows: list[list[str]]
-    footnote: str
+_ABOUT_THE_TOLERANCE = {
+    REJECTED: "Rejected: the model is wrong by more than the tolerance.",
+    NOT_REJECTED: (
+        "Not rejected: nowhere is the model shown to be wrong by more than the tolerance. The "
+        "intervals say how large an error may remain."
+    ),
+    UNRELIABLE: (
+        "Unreliable: the model seems wrong by more than the tolerance, but the noise alone may "
+        "have caused that. See the caveats."
+    ),
+}
 
 
 def verdict(checked: Checked) -> str:
     judged = checked.judgement
+    decides = checked.regional is not None and checked.regional.decides
+    if decides and not checked.runs:
+        return _ABOUT_THE_TOLERANCE[judged.verdict]
     if checked.runs:
-        rejected = checked.result["rejected"]
+        rejected = judged.each == REJECTED if decides else checked.result["rejected"]
         along = ", ".join(map(str, checked.runs))
         counts = f"{int(rejected.sum())} of {rejected.size} runs along {along}"
         rate = f"Rejected in {counts}: a detection rate of {float(rejected.mean()):.1%}"
@@ -90,8 +97,9 @@ def evidence(checked: Checked) -> dict[str, str]:
         member = "".join(
             f"{place[dim].item()}: " for dim in combined_dims(result) if dim in place.coords
         )
+        # A bet's own size is only the largest that the bank offers, and says nothing of the error's.
         lines["Winning bet"] = (
-            f"{member}{place['expert'].item()}, with {place.item():.0%} of the wealth"
+            f"{member}{place['pattern'].item()}, with {place.item():.0%} of the wealth"
         )
     judged = checked.judgement
     if judged.fallback_log_e is not None and judged.sigma_factor is not None:
@@ -106,32 +114,35 @@ def evidence(checked: Checked) -> dict[str, str]:
 def patterns(checked: Checked) -> Table:
     members, units = combined_dims(checked.result), checked.result.attrs["residual_units"]
     level = f"{100 * (1 - checked.result.attrs['alpha']):g}%"
+    leading = [row for row in checked.leading if not math.isnan(row["amplitude"])]
+    bounded = any(not math.isnan(row["lower"]) for row in leading) and not checked.judgement.doubted
     rows = [
         [
             *(str(row[dim]) for dim in members),
             row["pattern"],
             f"{row['share']:.0%}",
             _number(row["amplitude"]),
-            _interval(row["lower"], row["upper"]),
+            *[_interval(row["lower"], row["upper"])] * bounded,
         ]
-        for row in checked.leading
+        for row in leading
     ]
     footnote = (
-        "Coordinates are scaled to [0, 1]. Each amplitude fits that pattern alone to observed "
-        "minus modelled, so they do not add, and a narrow one overshoots a wide error."
+        "Coordinates are scaled to [0, 1]. Each amplitude fits that pattern alone, weighted by "
+        "1/σ², so they do not add, and a narrow one overshoots a wide error."
     )
     if checked.result.attrs["fitted_parameters"]:
         footnote += " They include the part of the pattern that the fit absorbed."
     if checked.runs:
         footnote += " Shares are means over the runs, and the rest medians."
-    if all(math.isnan(row["lower"]) for row in checked.leading):
-        footnote += " This noise model gives no intervals."
-    elif checked.caveats:
-        footnote += " The caveats apply to the intervals too."
+    if not bounded and checked.regional is not None:
+        footnote += " For the size of the error, with intervals, read the regions."
     amplitude = f"amplitude [{units}]" if units not in ("", "1") else "amplitude"
     title = "Leading patterns" if checked.crossed else "Leading patterns (none established)"
     return Table(
-        title, [*members, "pattern", "wealth", amplitude, f"{level} interval"], rows, footnote
+        title,
+        [*members, "pattern", "wealth", amplitude, *[f"{level} interval"] * bounded],
+        rows,
+        footnote,
     )
 
 
@@ -171,10 +182,8 @@ def _outcome(test: xr.Dataset, steps: int) -> str:
 
 
 def _number(value: Any) -> str:
-    return "unseen" if math.isnan(value) else f"{value:+.4g}"
+    return f"{value:+.4g}"
 
 
 def _interval(lower: float, upper: float) -> str:
-    if math.isnan(lower):
-        return "withheld"
     return "unbounded" if math.isinf(lower) else f"{_number(lower)} to {_number(upper)}"

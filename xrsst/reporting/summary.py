@@ -1,11 +1,17 @@
 """The findings as plain values, for JSON."""
 
+import json
 import math
 from typing import Any
 
+import pandas as pd
 import xarray as xr
 
+from xrsst.regions.export import tile_side
+from xrsst.reporting import places, sentences
 from xrsst.reporting.checked import Checked
+
+_LISTED = 100
 
 
 def summary(checked: Checked) -> dict[str, Any]:
@@ -25,6 +31,8 @@ def summary(checked: Checked) -> dict[str, Any]:
         found["stop"] = int(found["stop"])
     fallback = {"log_e": _plain(judged.fallback_log_e), "sigma_factor": _plain(judged.sigma_factor)}
     found |= {
+        "summary": " ".join([sentences.verdict(checked), *places.where(checked)]),
+        "regions": _regions(checked),
         "fallback": None if judged.fallback_log_e is None else fallback,
         "alpha": result.attrs["alpha"],
         "steps": checked.steps,
@@ -38,6 +46,31 @@ def summary(checked: Checked) -> dict[str, Any]:
         "settings": checked.settings,
     }
     return _finite(found)
+
+
+def _regions(checked: Checked) -> dict[str, Any] | None:
+    if (regional := checked.regional) is None:
+        return None
+    table, rows = regional.table, regional.rows
+    worst = rows.drop(columns=["outline", "units"], errors="ignore").head(_LISTED)
+    bias = regional.product_bias
+    return {
+        "kind": table.attrs["region_kind"],
+        "tile_side": tile_side(table),
+        "tolerance": table.attrs["tolerance"],
+        "noise": json.loads(table.attrs["noise"])["name"],
+        "tested": regional.tested,
+        "not_tested": table.sizes["region"] - regional.tested,
+        "flagged": int(rows.loc[rows["flagged"], "region"].nunique()),
+        "overall": _records(regional.overall.drop(columns=["log_e", "tolerance"])),
+        "worst": _records(worst),
+        "stable_ground": bias
+        and dict(zip(("typical_bias", "least_tolerance", "tiles"), bias, strict=True)),
+    }
+
+
+def _records(frame: pd.DataFrame) -> list[dict[str, Any]]:
+    return json.loads(frame.to_json(orient="records", double_precision=15, date_format="iso"))
 
 
 def _plain(array: xr.DataArray | None) -> Any:

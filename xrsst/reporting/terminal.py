@@ -4,17 +4,24 @@ import re
 import textwrap
 
 from xrsst._errors import printable
-from xrsst.reporting import sentences
-from xrsst.reporting.checked import Checked
+from xrsst.reporting import places, sentences
+from xrsst.reporting.checked import Checked, Table
 
 _WIDTH = 96
 
 
 def text(checked: Checked) -> str:
     lines = _wrapped(sentences.verdict(checked))
-    for caveat in checked.caveats:
-        lines += _wrapped(f"Caveat: {caveat}")
-    lines += ["", *(f"{name:<14}{line}" for name, line in sentences.evidence(checked).items())]
+    for sentence in places.where(checked):
+        lines += _wrapped(sentence)
+    lines += _labelled(places.overall(checked))
+    if (worst := places.worst(checked)) is not None:
+        lines += ["", *_table(worst)]
+    doubts = [*(f"Caveat: {caveat}" for caveat in checked.caveats), *places.trust(checked)]
+    lines += [""] * bool(doubts)
+    for sentence in doubts:
+        lines += _wrapped(sentence)
+    lines += _labelled(sentences.evidence(checked), "The test for patterns")
     for table in filter(None, (sentences.patterns(checked), sentences.comparators(checked))):
         lines += ["", *_table(table)]
     lines += [""] * bool(checked.notes)
@@ -23,7 +30,13 @@ def text(checked: Checked) -> str:
     return "\n".join(map(printable, lines))
 
 
-def _table(table: sentences.Table) -> list[str]:
+def _labelled(entries: dict[str, str], *title: str) -> list[str]:
+    indent = "  " * len(title)
+    lines = [f"{indent}{name:<14}{line}" for name, line in entries.items()]
+    return ["", *title, *lines] if lines else []
+
+
+def _table(table: Table) -> list[str]:
     rows = [list(map(printable, row)) for row in (table.header, *table.rows)]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]

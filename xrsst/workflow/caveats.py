@@ -7,10 +7,12 @@ import numpy as np
 import xarray as xr
 
 from xrsst import products
+from xrsst._errors import InputError
 from xrsst.diagnostics.audit import Audit
 from xrsst.diagnostics.ledger import MOST_POINTS
 from xrsst.engine.noise_measures import Measures
 from xrsst.noise._null import Concern, null_of
+from xrsst.regions.by_region import Survey
 from xrsst.workflow.settings import Resumed, Settings
 
 #: The topics that each check works out afresh. Those of earlier batches stand otherwise.
@@ -33,7 +35,13 @@ class Caveats:
 
     def of_the_result(self, saved: xr.Dataset, resumed: Resumed) -> None:
         earlier = json.loads(saved.attrs.get("caveats", "{}"))
-        self.add(*(Concern(topic, text) for topic, text in earlier.items() if topic not in _AFRESH))
+        self.add(
+            *(
+                Concern(topic, text, undermines=topic != "partial")
+                for topic, text in earlier.items()
+                if topic not in _AFRESH
+            )
+        )
         if resumed.changed:
             text = (
                 f"The content of {' and '.join(resumed.changed)} has changed since earlier scenes "
@@ -61,6 +69,28 @@ class Caveats:
         if "jacobian" in data and not settings.jacobian:
             self.notes.append(
                 "The data hold a Jacobian: --jacobian allows for a fit to these data."
+            )
+
+    def of_the_regions(
+        self, survey: Survey | None, settings: Settings, *, is_partial: bool
+    ) -> None:
+        """``is_partial``: whether the check resumed a result that had no regions."""
+        if survey is None and is_partial and settings.tolerance is not None:
+            raise InputError(
+                "The result has no regions to hold against a tolerance, and there are no new "
+                "scenes. Start a new result."
+            )
+        if survey is None:
+            return
+        if survey.attrs["comment"]:
+            self.notes.append(survey.attrs["comment"])
+        if is_partial:
+            text = "The earlier result had no regions, so these rest on the later scenes only."
+            self.add(Concern("partial", text, undermines=False))
+        if {"along", "vx"} <= set(np.ravel(survey.labels.get("component", ())).tolist()):
+            self.notes.append(
+                "Where the model is at rest it has no direction of flow, so there the regions are "
+                "tested in vx and vy."
             )
 
     def of_the_outcome(self, result: xr.Dataset, audit: Audit) -> None:

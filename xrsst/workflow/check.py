@@ -21,6 +21,8 @@ def check(
     stable: Any = None,
     var: str | None = None,
     sigma: float | str | None = None,
+    regions: Any = None,
+    tolerance: float | str | xr.DataArray | None = None,
     bank: Bank | str | None = None,
     noise: Noise | str | None = None,
     alpha: float | None = None,
@@ -57,6 +59,10 @@ def check(
         The residual's name, or with ``model`` the variable to compare.
     sigma
         The noise level, as a number or a variable's name. The default is the product's errors.
+    regions
+        As for :func:`by_region`. The default is some tens of tiles over the observations.
+    tolerance
+        As for :func:`by_region`. If it is given, the verdict is about the regions.
     bank
         From :mod:`xrsst.banks`, or "smooth" (the default), "localised" or "paper".
     noise

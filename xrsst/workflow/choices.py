@@ -38,10 +38,15 @@ def saved_result(resume: object) -> xr.Dataset | None:
 
 
 def residuals(settings: Settings) -> xr.Dataset:
+    return _loaded_if_small(products.load(settings.observed, **settings.reading))
+
+
+def _loaded_if_small(data: xr.Dataset) -> xr.Dataset:
     import dask
 
-    data = products.load(settings.observed, **settings.reading)
-    data = data[[name for name in ("residual", "sigma", "jacobian", "x", "y") if name in data]]
+    data = data[
+        [name for name in ("residual", "sigma", "modelled", "jacobian", "x", "y") if name in data]
+    ]
     small = data["residual"].size <= _SMALL and dask.config.get("scheduler", None) is None
     return data.compute(scheduler="synchronous") if small else data
 
@@ -60,7 +65,7 @@ def bank(settings: Settings, saved: xr.Dataset | None) -> banks.Bank:
     return found
 
 
-def noise(settings: Settings, saved: xr.Dataset | None) -> Noise:
+def noise(settings: Settings, saved: xr.Dataset | None, ground: xr.Dataset | None) -> Noise:
     if isinstance(settings.noise, Noise):
         return settings.noise
     earlier = None if saved is None else recorded_null(saved.attrs["noise"])
@@ -72,21 +77,23 @@ def noise(settings: Settings, saved: xr.Dataset | None) -> Noise:
         return null.kind()
     if null is earlier and null.from_result is not None:
         return null.from_result(saved)
-    if settings.stable is None:
+    if ground is None:
         raise InputError(
             f"--noise {null.flag} learns the noise from stable ground. Give its outline or mask "
             "with --stable FILE; without any, use --noise any-correlation."
         )
-    return null.fit(stable_ground(settings))
+    return null.fit(ground)
 
 
-def stable_ground(settings: Settings) -> xr.Dataset:
+def stable_ground(settings: Settings) -> xr.Dataset | None:
     """Its residuals. Its velocity is zero, whatever the model says; other things are not."""
+    if settings.stable is None:
+        return None
     at_rest = settings.model is not None and products.is_velocity(settings.var)
     reading: dict[str, Any] = (
         settings.reading | {"mask": settings.stable} | ({"model": 0} if at_rest else {})
     )
-    return products.load(settings.observed, **reading)
+    return _loaded_if_small(products.load(settings.observed, **reading))
 
 
 def without_errors(noise: Noise, roles: Roles, caveats: Caveats) -> None:

@@ -1,6 +1,7 @@
 """The verdict, which falls back on any correlation where the chosen null is contradicted."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ from xrsst.engine.weighing import Arbitrary, as_one_observation
 from xrsst.noise import AnyCorrelation
 from xrsst.noise._faults import FAULTS, faults, spikes
 from xrsst.noise._null import Concern, null_of
-from xrsst.reporting.checked import NOT_REJECTED, REJECTED, UNRELIABLE, Judgement
+from xrsst.reporting.checked import NOT_REJECTED, REJECTED, UNRELIABLE, Judgement, Regional
 
 #: The concerns that say that scenes depend on each other; and one that no null answers.
 _DEPENDENT, _UNANSWERED = {"keep_all", "split", "overlap"}, "changed"
@@ -66,8 +67,9 @@ def allowance(audit: Audit, concerns: list[Concern], *, has_sigma: bool) -> Allo
     return Allowance(np.where(unknown, np.nan, factor), as_one)
 
 
-def doubted_runs(reliable: xr.DataArray, concerns: list[Concern]) -> xr.DataArray:
+def doubted_runs(result: xr.Dataset, concerns: list[Concern]) -> xr.DataArray:
     """The noise's faults are each run's own. The other concerns touch them all."""
+    reliable = result.get("reliable", xr.ones_like(result["rejected"]))  # Format 1 has none.
     return ~reliable | any(c.undermines and c.topic != "noise" for c in concerns)
 
 
@@ -89,6 +91,14 @@ def judge(
     final = xr.DataArray(mean_evidence(each, combined_dims(result))).where(doubted)
     rejected = xr.where(doubted, final >= -math.log(result.attrs["alpha"]), rejected)
     return judgement(rejected, doubted, final, xr.DataArray(factor))
+
+
+def by_regions(patterns: Judgement, regional: Regional, doubted: xr.DataArray) -> Judgement:
+    """With a tolerance. A doubt matters only where it is all that takes a flag away."""
+    dims = [dim for dim in ("region", "component") if dim in regional.table["flagged"].dims]
+    flagged, seemed = regional.table["flagged"].any(dims), regional.own_flags.any(dims)
+    found = judgement(flagged, doubted & seemed)
+    return replace(patterns, verdict=found.verdict, each=found.each)
 
 
 def judgement(rejected: xr.DataArray, doubted: xr.DataArray, *fallback: xr.DataArray) -> Judgement:

@@ -2,7 +2,7 @@
 
 import json
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -16,13 +16,14 @@ from xrsst.diagnostics.audit import Audit
 from xrsst.diagnostics.bettors import Bettors
 from xrsst.diagnostics.combine import combine
 from xrsst.diagnostics.compare import TAU, beside_comparators
-from xrsst.diagnostics.eprocess import Outcome
 from xrsst.diagnostics.placement import BankOnData, place
 from xrsst.diagnostics.resume import Start
 from xrsst.noise import Noise
-from xrsst.noise._null import null_of
-from xrsst.reporting.checked import Checked
-from xrsst.workflow import choices, fallback, selection
+from xrsst.regions import table as tables
+from xrsst.regions.by_region import Survey, with_model
+from xrsst.regions.export import tile_side
+from xrsst.reporting.checked import REJECTED, Checked
+from xrsst.workflow import choices, fallback, regional, selection
 from xrsst.workflow.caveats import Caveats
 from xrsst.workflow.settings import Settings
 
@@ -30,50 +31,80 @@ from xrsst.workflow.settings import Settings
 _LONGEST = 2**24
 
 
+class Computed(NamedTuple):
+    """All that is read from the observations."""
+
+    result: xr.Dataset
+    final_log_e: xr.DataArray
+    audit: Audit
+    survey: Survey | None
+    comparison: xr.Dataset | None = None
+    noise_check: xr.Dataset | None = None
+
+
 @naming_damage()
 def run(settings: Settings) -> Checked:
-    saved, caveats = choices.saved_result(settings.resume), Caveats()
+    saved, table, caveats = choices.saved_result(settings.resume), None, Caveats()
     if saved is not None:
-        resumed = settings.resumed(saved)
+        resumed, (saved, table) = settings.resumed(saved), tables.taken_out(saved)
         settings = resumed.settings
         caveats.of_the_result(saved, resumed)
     alpha = checked_alpha(0.05 if settings.alpha is None else settings.alpha)
     bank, data = choices.bank(settings, saved), choices.residuals(settings)
     has_sigma, jacobian = "sigma" in data, "jacobian" if settings.jacobian else None
     placed = place(data, bank, None, None if has_sigma else 1.0, jacobian=jacobian)
-    noise = choices.noise(settings, saved)
+    placed = replace(placed, roles=with_model(placed.roles, data))
+    ground = choices.stable_ground(settings)
+    noise = choices.noise(settings, saved, ground)
     if not has_sigma:
         choices.without_errors(noise, placed.roles, caveats)
-    if settings.stable is not None and null_of(noise).fit is None:
-        caveats.notes.append("--stable was not used: only --noise correlated needs it.")
 
     bettors, start = eprocess.prepare(placed, noise, alpha, saved)
     roles = selection.select(start, products.from_images(data), settings.keep_all, caveats)
+    area = regional.footprint(placed.roles, settings.mask)
     if roles is None:
         assert saved is not None
-        found = _as_it_was(saved, start, noise)
+        found = _as_it_was(saved, table, start, noise)
     else:
         placed = replace(start.placed, roles=roles)
         start = start._replace(placed=placed if saved is not None else _on_its_domain(placed))
-        found = _compute(bettors, start, noise, saved, compared=saved is None and has_sigma)
-    result, audit = found["outcome"]
+        survey = regional.survey(roles, area, settings, noise, table)
+        found = _compute(bettors, start, noise, survey, saved, compared=saved is None and has_sigma)
     caveats.of_the_input(data, settings)
-    caveats.of_the_outcome(result, audit)
+    caveats.of_the_outcome(found.result, found.audit)
+    caveats.of_the_regions(found.survey, settings, is_partial=saved is not None and table is None)
 
-    concerns = list(caveats.concerns.values())
-    reliable = result.get("reliable", xr.ones_like(result["rejected"]))
-    doubted = fallback.doubted_runs(reliable, concerns)
-    allowed = fallback.allowance(audit, concerns, has_sigma=has_sigma)
-    judgement = fallback.judge(result, doubted, allowed, fallback.spec_of(start.placed))
-    settled = judgement.verdict == "rejected"
+    result, concerns = found.result, list(caveats.concerns.values())
+    doubted = fallback.doubted_runs(result, concerns)
+    allowed = fallback.allowance(found.audit, concerns, has_sigma=has_sigma)
+    judgement, shown = (
+        fallback.judge(result, doubted, allowed, fallback.spec_of(start.placed)),
+        None,
+    )
+    kept = result.assign_attrs(caveats.recorded() | settings.recorded())
+    if found.survey is not None:
+        shown, table = regional.judge(
+            found.survey, area, doubted, allowed, list(placed.roles.tests)
+        )
+        side = tile_side(table) or regional.default_side(area)
+        bias = None if ground is None else regional.product_bias(ground, side)
+        shown = replace(shown, decides=settings.tolerance is not None, product_bias=bias)
+        judgement = fallback.by_regions(judgement, shown, doubted) if shown.decides else judgement
+        kept = tables.inside(kept, table)
     return Checked(
-        result.assign_attrs(caveats.recorded() | settings.recorded()),
-        found["final"],
+        kept,
+        found.final_log_e,
         judgement,
+        shown,
+        str(data.attrs.get("quantity", "")),
+        has_sigma,
         start.placed if saved is None else None,
-        found.get("comparison"),
-        found.get("noise"),
-        [f"{c.text} {'' if settled else c.hint}".strip() for c in concerns],
+        found.comparison,
+        found.noise_check,
+        [
+            c.text if judgement.verdict == REJECTED else f"{c.text} {c.hint}".strip()
+            for c in concerns
+        ],
         caveats.notes,
         caveats.scenes,
         settings.shown() | _chosen(result, noise),
@@ -89,8 +120,14 @@ def _on_its_domain(placed: BankOnData) -> BankOnData:
 
 
 def _compute(
-    bettors: Bettors, start: Start, noise: Noise, saved: xr.Dataset | None, *, compared: bool
-) -> dict[str, Any]:
+    bettors: Bettors,
+    start: Start,
+    noise: Noise,
+    survey: Survey | None,
+    saved: xr.Dataset | None,
+    *,
+    compared: bool,
+) -> Computed:
     """Everything that reads the residuals, in one pass."""
     import dask
 
@@ -112,16 +149,18 @@ def _compute(
         "final": verdict.final_log_e(result),
         "count": audit.count,
         "measures": audit.measures,
+        "survey": () if survey is None else survey.arrays,
     }
     found = dict(zip(pending, dask.compute(*pending.values()), strict=True))
     if not found["count"].any():
         raise selection.nothing_valid()
     result = found["result"].assign(log_e=result["log_e"].variable) if long else found["result"]
     audit = replace(audit, count=found["count"], measures=found["measures"])
-    return found | {"outcome": Outcome(result, audit)}
+    survey = survey and survey.with_arrays(*found["survey"])
+    return Computed(result, found["final"], audit, survey, found.get("comparison"), found["noise"])
 
 
-def _as_it_was(saved: xr.Dataset, start: Start, noise: Noise) -> dict[str, Any]:
+def _as_it_was(saved: xr.Dataset, table: xr.Dataset | None, start: Start, noise: Noise) -> Computed:
     roles, sums = start.placed.roles, start.sums
     # The first format kept nothing of the noise but the caveats that it had given.
     totals = sums.totals._replace(count=sums.estimates.count * ("reliable" in saved))
@@ -132,7 +171,8 @@ def _as_it_was(saved: xr.Dataset, start: Start, noise: Noise) -> dict[str, Any]:
         if dim in saved.indexes and dim in roles.residual.indexes
     }
     result = saved.sel(order).transpose(*roles.tests, ...)
-    return {"outcome": Outcome(result, audit), "final": verdict.final_log_e(result)}
+    survey = None if table is None else Survey.stored(table, roles)
+    return Computed(result, verdict.final_log_e(result), audit, survey)
 
 
 def _chosen(result: xr.Dataset, noise: Noise) -> dict[str, str]:

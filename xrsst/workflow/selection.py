@@ -62,7 +62,7 @@ def _unseen(start: Start) -> Roles | None:
     if not is_record(roles):
         spec = start.placed.bank.spec(bets=False, fitted=roles.fitted, scale=1.0)
         sums = scenes.sums(start.placed.observations(), spec)
-        table = scene_table.rows(sums, np.ones(1), start.ledger.times(roles))
+        table = scene_table.rows(sums, np.ones(1))
     batch = Ledger.of_batch(roles, scene_table=table)
     found = repeats.overlap(start.ledger, batch, start.sums.first_sigma)
     found.refuse_clashes()

@@ -21,9 +21,10 @@ _MEANING = ("units", "variables", "crs")
 _SPELLING = ("date_order", "decimal", "encoding")
 #: The keywords of ``products.load``.
 READING = (*_TESTED, *_MEANING, *_SPELLING)
+_RECORDED = (*READING, "regions", "tolerance")
 #: A result of format 1 recorded only these.
 _FORMAT_1 = ("model", "mask", "var", "sigma")
-_FILES = ("model", "mask")
+_FILES = ("model", "mask", "regions", "tolerance")
 _IN_MEMORY = "an object in memory"
 _LARGEST_HASHED = 2**28
 
@@ -54,6 +55,8 @@ class Settings:
     date_order: str | None = None
     decimal: str | None = None
     encoding: str | None = None
+    regions: Any = None
+    tolerance: Any = None
     bank: Any = None
     noise: Any = None
     alpha: float | None = None
@@ -67,15 +70,19 @@ class Settings:
     def reading(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in READING}
 
+    @property
+    def _options(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in _RECORDED}
+
     def recorded(self) -> dict[str, str]:
         """As attributes: each given option's value and any file's hash, and which are known."""
-        given = {name: _record(name, v) for name, v in self.reading.items() if v is not None}
+        given = {name: _record(name, v) for name, v in self._options.items() if v is not None}
         given |= {"keep_all": ["True", ""]} if self.keep_all else {}
-        return {"inputs": json.dumps(given), "inputs_known": " ".join(READING)}
+        return {"inputs": json.dumps(given), "inputs_known": " ".join(_RECORDED)}
 
     def shown(self) -> dict[str, str]:
         several = isinstance(self.observed, list | tuple)
-        given = {**self.reading, "stable": self.stable}
+        given = {**self._options, "stable": self.stable}
         return {
             "command": self.command,
             "observed": ", ".join(map(_text, self.observed if several else [self.observed])),
@@ -88,7 +95,7 @@ class Settings:
         before = json.loads(attrs.get("inputs", "{}"))
         known = attrs.get("inputs_known", " ".join(_FORMAT_1) * ("inputs" in attrs)).split()
         taken, changed = {}, []
-        for name, given in self.reading.items():
+        for name, given in self._options.items():
             old, old_hash = before.get(name, ("none", ""))
             if given is None and name in before:
                 if old == _IN_MEMORY:
@@ -146,7 +153,10 @@ def _record(name: str, value: Any) -> list[str]:
         small = path.is_file() and path.stat().st_size <= _LARGEST_HASHED
         return [f"{path.resolve()}{colon}{part}", _hash(path.read_bytes()) if small else ""]
     try:
-        return [repr(float(text)) if name in ("model", "sigma") else text, ""]
+        return [
+            repr(float(text)) if name in ("model", "sigma", "regions", "tolerance") else text,
+            "",
+        ]
     except ValueError:
         return [text, ""]
 

@@ -1,0 +1,77 @@
+"""Compiled loops that add up residuals region by region, over runs of pixels with one label."""
+
+import numpy as np
+
+from xrsst.engine.kernel_math import LARGEST, jit, jit_sums
+from xrsst.engine.observations import BAD_RESIDUAL, BAD_SIGMA, BAD_TOLERANCE
+
+
+@jit
+def runs_of(labels: np.ndarray) -> np.ndarray:
+    """The start, stop and label of each run in (layer, pixel). A label below 0 is no region."""
+    runs, count = np.empty((labels.size, 3), np.int32), 0
+    for layer in range(len(labels)):
+        row, start = labels[layer], 0
+        for k in range(1, row.size + 1):
+            if k == row.size or row[k] != row[start]:
+                if row[start] >= 0:
+                    runs[count, 0], runs[count, 1], runs[count, 2] = start, k, row[start]
+                    count += 1
+                start = k
+    return runs[:count]
+
+
+@jit_sums
+def add_plain(residual: np.ndarray, runs: np.ndarray, out: np.ndarray) -> int:
+    """Add n, Σr and Σr² of each scene (scene, pixel) to ``out`` (scene, region, 3)."""
+    fault = 0
+    for scene in range(len(residual)):
+        for run in range(len(runs)):
+            values = residual[scene, runs[run, 0] : runs[run, 1]]
+            count = total = squares = 0.0
+            for k in range(values.size):
+                value = np.float64(values[k])
+                count += 0.0 if np.isnan(value) else 1.0
+                value = 0.0 if np.isnan(value) else value
+                total, squares = total + value, squares + value * value
+            fault |= 0 if squares < LARGEST**2 else BAD_RESIDUAL
+            region = runs[run, 2]
+            out[scene, region, 0] += count
+            out[scene, region, 1] += total
+            out[scene, region, 2] += squares
+    return fault
+
+
+@jit_sums
+def add_all(
+    residual: np.ndarray,
+    sigma: np.ndarray,
+    tolerance: np.ndarray,
+    runs: np.ndarray,
+    out: np.ndarray,
+) -> int:
+    """As ``add_plain``, with every term of ``RegionSums``. A single row serves all scenes."""
+    fault = 0
+    for scene in range(len(residual)):
+        errors, limits = (
+            sigma[min(scene, len(sigma) - 1)],
+            tolerance[min(scene, len(tolerance) - 1)],
+        )
+        for run in range(len(runs)):
+            part = slice(runs[run, 0], runs[run, 1])
+            values, error, limit = residual[scene, part], errors[part], limits[part]
+            n = r = rr = s = ss = t = w = wr = wrr = 0.0
+            for k in range(values.size):
+                seen = not (np.isnan(values[k]) | np.isnan(error[k]))
+                value = np.float64(values[k]) if seen else 0.0
+                own, allowed = (error[k] if seen else 0.0), (limit[k] if seen else 0.0)
+                weight = 1.0 / (own * own) if seen else 0.0
+                fault |= BAD_SIGMA if seen & (not 0.0 < own < LARGEST) else 0
+                fault |= 0 if allowed >= 0.0 else BAD_TOLERANCE
+                n, r, rr = n + (1.0 if seen else 0.0), r + value, rr + value * value
+                s, ss, t = s + own, ss + own * own, t + allowed
+                w, wr, wrr = w + weight, wr + weight * value, wrr + weight * value * value
+            fault |= 0 if rr < LARGEST**2 else BAD_RESIDUAL
+            for term, total in enumerate((n, r, rr, s, ss, t, w, wr, wrr)):
+                out[scene, runs[run, 2], term] += total
+    return fault

@@ -1,0 +1,231 @@
+"""Which region each observation lies in: from named outlines, from labels, or in square tiles."""
+
+import hashlib
+import math
+import os
+from dataclasses import dataclass, field
+from functools import partial
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xrsst._errors import InputError, require
+from xrsst.products import _blocks, _masks, _outlines
+from xrsst.products._options import listing
+from xrsst.products._sampling import Places
+
+MOST_REGIONS = 10**6
+EVERYWHERE = "all"
+
+
+@dataclass(frozen=True)
+class RegionMap:
+    #: A row for each region: its name as the index, and whatever says where it lies.
+    table: pd.DataFrame
+    #: A region's row, or −1. Regions that overlap lie in different layers.
+    layers: list[xr.Variable]
+    #: "tiles", "outlines", "labels" or "all"; and text that tells one such set from another.
+    kind: str
+    identity: str = ""
+    #: What became of regions that were not as they should be.
+    notes: list[str] = field(default_factory=list)
+
+
+def locate(data: xr.Dataset, regions: Any, scenes: int, most_cells: int) -> RegionMap:
+    """Only coordinates and labels are read. Regions × ``scenes`` may be ``most_cells``."""
+    check = partial(_check_size, scenes, most_cells)
+    if regions is None:
+        return RegionMap(pd.DataFrame(index=[EVERYWHERE]), [], "all")
+    if (side := tile_side(regions)) is not None:
+        return _tiles(data, side, check)
+    if isinstance(regions, str | os.PathLike):
+        path, part = _masks.file_and_part(regions, "The file of regions")
+        if _outlines.is_outline_file(path):
+            return _named_outlines(data, _outlines.read(path, None), part, path, check)
+        regions = _masks.raster(path, part)
+    if isinstance(regions, xr.DataArray):
+        return _labels(data, regions, check)
+    if hasattr(regions, "geom_type") and hasattr(regions, "geometry"):
+        return _named_outlines(data, regions, None, "The GeoDataFrame", check)
+    raise InputError(
+        'regions must be a file of outlines with its name column, as in "basins.shp:NAME", a '
+        f"GeoDataFrame, a DataArray of labels or the side of tiles, not {type(regions).__name__}."
+    )
+
+
+def tile_side(regions: Any) -> float | None:
+    if isinstance(regions, str) and not os.path.exists(regions):
+        try:
+            regions = float(regions)
+        except ValueError:
+            return None
+    if not isinstance(regions, Real) or isinstance(regions, bool):
+        return None
+    if not 0 < float(regions) < math.inf:
+        raise InputError(f"The side of tiles (regions) must be positive and finite, not {regions}.")
+    return float(regions)
+
+
+def _check_size(scenes: int, most_cells: int, regions: float) -> None:
+    if regions > MOST_REGIONS or regions * scenes > most_cells:
+        raise InputError(
+            f"{regions:,.0f} regions over {scenes:,} scenes are too many: the limit is "
+            f"{MOST_REGIONS:,} regions, and {most_cells:,} for regions × scenes. Use fewer or "
+            "larger regions, or test them in parts. The side of tiles is in the units of x and y."
+        )
+
+
+def _tiles(data: xr.Dataset, side: float, check: Any) -> RegionMap:
+    """Their edges lie at multiples of the side, so that later batches have the same ones."""
+    axes = {
+        n: _blocks.small(data[n].variable) for n in "yx" if n in data.variables and data[n].ndim
+    }
+    if not axes or not all(np.isfinite(axis.values).any() for axis in axes.values()):
+        raise InputError("Tiles need x (and y) coordinates. Add them, or leave out the regions.")
+    cells = {name: np.floor(axis.astype(np.float64) / side) for name, axis in axes.items()}
+    is_grid = len({axis.dims for axis in axes.values()}) == len(axes) > 1 and all(
+        axis.ndim == 1 for axis in axes.values()
+    )
+    if is_grid:
+        (rows, down), (columns, across) = (_numbered(cells[name].values) for name in "yx")
+        check(len(rows) * len(columns))
+        table = pd.MultiIndex.from_product([rows, columns], names=["y", "x"]).to_frame(index=False)
+        parts = cells["y"].copy(data=down * len(columns)), cells["x"].copy(data=across)
+        lazy = data["residual"].chunksizes
+        parts = tuple(
+            part.chunk({d: lazy[d] for d in part.dims if d in lazy}) if lazy else part
+            for part in parts
+        )
+        labels = _blocks.apply(
+            _sum_of_numbers, *parts, dims=parts[0].dims + parts[1].dims, dtype="i4"
+        )
+    else:
+        spread = xr.broadcast(*map(xr.DataArray, cells.values()))
+        keys = sum(1j**k * axis.values for k, axis in enumerate(spread))
+        found, numbers = _numbered(np.asarray(keys, complex))
+        check(len(found))
+        table = pd.DataFrame(dict(zip(cells, (found.real, found.imag), strict=False)))
+        labels = xr.Variable(spread[0].dims, numbers)
+    table = ((table + 0.5) * side)[sorted(table)]
+    words = [[f"{name}={centre:.10g}" for centre in table[name].tolist()] for name in table]
+    table.index = pd.Index(map(", ".join, zip(*words, strict=True)), dtype=object)
+    return RegionMap(table, [labels], "tiles", repr(side))
+
+
+def _numbered(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct finite values, and each value's number among them, or −1."""
+    finite, numbers = np.isfinite(values), np.full(values.shape, -1, np.int32)
+    found, numbers[finite] = np.unique(values[finite], return_inverse=True)
+    return found, numbers
+
+
+def _sum_of_numbers(down: np.ndarray, across: np.ndarray) -> np.ndarray:
+    return np.where((down < 0) | (across < 0), np.int32(-1), down + across)
+
+
+def _labels(data: xr.Dataset, labels: xr.DataArray, check: Any) -> RegionMap:
+    values = labels.compute().values
+    blank = values == "" if values.dtype.kind in "OUT" else np.zeros(values.shape, bool)
+    codes, names = pd.factorize(
+        np.where(blank, None, values).ravel() if blank.any() else values.ravel(), sort=True
+    )
+    check(len(names))
+    if not len(names):
+        raise InputError("The labels of the regions are all gaps. Give each region a label.")
+    if names.dtype.kind == "f" and (names % 1 == 0).all():
+        names = names.astype(np.int64)
+    numbers = labels.copy(data=codes.reshape(values.shape).astype(np.int32)).drop_encoding()
+    layer = _masks.numbers_at(data, numbers)
+    table = pd.DataFrame(index=pd.Index(names, dtype=None if names.dtype.kind in "iuf" else object))
+    if {"x", "y"} <= set(labels.coords):
+        table = table.join(_outlines.of_labels(numbers, len(names)).set_index(table.index))
+    return RegionMap(table, [layer], "labels", _hash(repr(list(names)).encode(), codes.tobytes()))
+
+
+def _named_outlines(
+    data: xr.Dataset, frame: Any, column: str | None, source: str, check: Any
+) -> RegionMap:
+    shapely, places = require("shapely", "geo"), Places.of(data)
+    codes, names = pd.factorize(_names(frame, column, source))
+    check(len(names))
+    parts = _outlines.polygons(frame.geometry.reset_index(drop=True), places, source)
+    shapes = np.full(len(names), shapely.Polygon(), object)
+    for region, own in parts.groupby(codes[parts.index]):
+        shapes[region] = own.iloc[0] if len(own) == 1 else shapely.union_all(own.values)
+    _outlines.check_overlap(shapes, places, "regions")
+
+    pixel = _outlines.pixel_area(places)
+    numbers, overlapping = _outlines.in_layers(shapes, pixel)
+    invalid = np.isin(
+        np.arange(len(names)), codes[~(frame.is_valid | frame.geometry.isna()).values]
+    )
+    areas = shapely.area(shapes)
+    fates = {
+        "invalid, and repaired": invalid & (areas > 0),
+        "made of several outlines of one name": np.bincount(codes) > 1,
+        "overlapping another, and given the shared observations too": overlapping,
+        "smaller than a pixel, and tested only if holding a pixel's centre": (areas > 0)
+        & (areas < pixel),
+        "without any area, and not tested": areas == 0,
+    }
+    centres, simple = shapely.point_on_surface(shapes), shapely.simplify(shapes, pixel**0.5 / 4)
+    table = pd.DataFrame(
+        {
+            "x": shapely.bounds(centres)[:, 0],
+            "y": shapely.bounds(centres)[:, 1],
+            "outline": shapely.to_wkt(simple),
+            "note": [
+                "; ".join(f for f, flags in fates.items() if flags[i]) for i in range(len(names))
+            ],
+        },
+        pd.Index(names, dtype=object),
+    )
+    notes = [
+        f"{flags.sum():,} of the regions {'is' if flags.sum() == 1 else 'are'} {fate}: "
+        f"{listing(names[flags], 4)}."
+        for fate, flags in fates.items()
+        if flags.any()
+    ]
+    layers = [
+        _outlines.rasterise(places, shapes[members], members)
+        for members in (
+            np.flatnonzero((numbers == n) & (areas > 0)) for n in range(numbers.max() + 1)
+        )
+    ]
+    identity = _hash(
+        repr(list(names)).encode(), np.float32([areas, table["x"], table["y"]]).tobytes()
+    )
+    return RegionMap(table, layers, "outlines", identity, notes)
+
+
+def _names(frame: Any, column: str | None, source: str) -> np.ndarray:
+    """As text: from this column, or else from the one place where they can be."""
+    columns = [name for name in getattr(frame, "columns", ()) if name != frame.geometry.name]
+    usual = [name for name in columns if str(name).lower() == "name"]
+    numbered = frame.index.name is None and frame.index.dtype.kind in "iu"
+    if column is None and (not numbered or not columns):
+        values = frame.index
+    elif column in columns or (column is None and (usual or len(columns) == 1)):
+        values = frame[column or (usual or columns)[0]]
+    else:
+        lack = (
+            "does not say which column names the regions"
+            if column is None
+            else f"has no column {column!r}"
+        )
+        raise InputError(
+            f"{source} {lack}. It has {listing(columns)}. Name one, as FILE:COLUMN, or make it "
+            "the index of a GeoDataFrame."
+        )
+    words = [
+        "" if pd.isna(v) else f"{v:.0f}" if isinstance(v, float) and v % 1 == 0 else str(v).strip()
+        for v in values
+    ]
+    return np.array([word or f"unnamed {row + 1}" for row, word in enumerate(words)], object)
+
+
+def _hash(*parts: bytes) -> str:
+    return hashlib.sha256(b"".join(parts)).hexdigest()[:16]

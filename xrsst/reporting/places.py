@@ -1,0 +1,206 @@
+"""Where a model is wrong and by how much, in plain words."""
+
+import json
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from xrsst._units import length_factor
+from xrsst.regions.export import tile_side
+from xrsst.reporting.checked import Checked, Regional, Table
+
+#: For each component, what a positive and a negative residual say of the model.
+_FAULTS = {
+    "along": ("Too slow", "Too fast"),
+    "speed": ("Too slow", "Too fast"),
+    "across": ("Heading too far right", "Heading too far left"),
+}
+_COMPONENTS = {"along": "along the flow", "across": "across the flow"}
+_LISTED = 8
+
+
+def where(checked: Checked) -> list[str]:
+    """A sentence for each kind of error that was flagged, the worst first."""
+    regional = checked.regional
+    if regional is None or checked.runs:
+        return []
+    rows, table = regional.rows, regional.table
+    tested, noun = regional.tested, _noun(regional)
+    beyond = f" by more than the tolerance of {_tolerance(regional)}" * regional.has_tolerance
+    flagged, lines = rows[rows["flagged"]], []
+    for _, group in flagged.groupby([flagged["component"], flagged["bias"] > 0], sort=False):
+        worst, fault = group.iloc[0], _fault(checked, group.iloc[0])
+        size = _size(worst, regional.units, signed=False)
+        if table.attrs["region_kind"] == "all":
+            lines.append(f"{fault}{beyond}: by {size}.")
+        else:
+            count = f"{len(group):,} of {tested:,} {noun}{',' * bool(beyond)}{beyond}"
+            lines.append(
+                f"{fault} in {count}. Worst: {size}, {_place(regional, worst)}{_reach(regional, worst)}."
+            )
+    if not lines and len(rows):
+        worst = rows.iloc[0]
+        largest = f"{_size(worst, regional.units)}{_in(worst)}"
+        if table.attrs["region_kind"] == "all":
+            lines.append(f"The bias is {largest}, which does not show the model wrong{beyond}.")
+        else:
+            lines.append(
+                f"None of the {tested:,} {noun} is shown to be wrong{beyond}. The most suspect has "
+                f"a bias of {largest}, {_place(regional, worst)}."
+            )
+    if untested := (table.sizes["region"] - tested) * (table.attrs["region_kind"] != "tiles"):
+        lines.append(f"{untested:,} of the regions had no observation, and were not tested.")
+    return lines
+
+
+def overall(checked: Checked) -> dict[str, str]:
+    """Short labelled lines: the bias, the RMSE and χ², over all the observations."""
+    regional = checked.regional
+    if regional is None or checked.runs:
+        return {}
+    parts = [row for _, row in regional.overall.iterrows() if row["n_obs"]]
+    count = sum(row["n_obs"] for row in parts)
+    unit = f" {regional.units}" * bool(regional.units)
+    lines = {
+        "Bias": "; ".join(f"{_size(row, regional.units)}{_in(row)}" for row in parts[:2]),
+        "RMSE": "; ".join(f"{figure(row['rmse'])}{unit}{_in(row)}" for row in parts[:2]),
+    }
+    if checked.has_sigma:
+        chi2 = sum(row["chi2"] * row["n_obs"] for row in parts) / count
+        lines["χ²"] = f"{figure(chi2)} for each observation, where noise alone gives 1"
+    return lines
+
+
+def worst(checked: Checked) -> Table | None:
+    regional = checked.regional
+    if regional is None or checked.runs or regional.table.attrs["region_kind"] == "all":
+        return None
+    rows, unit = regional.rows, f" [{regional.units}]" * bool(regional.units)
+    flagged = rows[rows["flagged"]]
+    shown = flagged.head(_LISTED) if len(flagged) else rows.head(3)
+    level = f"{100 * (1 - regional.table.attrs['alpha']):g}%"
+    cells = [
+        [
+            _place(regional, row).partition(" ")[2],
+            _fault(checked, row).lower() if row["flagged"] else f"not flagged{_in(row)}",
+            *_numbers(row),
+            figure(row["rmse"]),
+        ]
+        for _, row in shown.iterrows()
+    ]
+    footnote = (
+        "The bias is observed minus modelled, and the clearest come first. Of the flagged regions, "
+        f"at most {regional.table.attrs['alpha']:.0%} are expected to be false."
+    )
+    if len(flagged) > len(shown):
+        footnote += f" {len(flagged) - len(shown):,} more are flagged: --table FILE saves them all."
+    name = _noun(regional)[:-1]
+    title = f"Worst {name}s" if len(flagged) else f"Most suspect {name}s"
+    return Table(
+        title, [name, "the model is", f"bias{unit}", f"{level} interval", "RMSE"], cells, footnote
+    )
+
+
+def trust(checked: Checked) -> list[str]:
+    """What the regions' intervals rest on."""
+    regional, lines = checked.regional, []
+    if regional is None:
+        return lines
+    if regional.fell_back and regional.rows["lower"].isna().all():
+        lines.append("No interval can be given until the caveats are mended.")
+    elif regional.fell_back:
+        lines.append(
+            "Because of the caveats, the regions' intervals and flags allow for any correlation, "
+            "and for a larger σ where the residuals show one."
+        )
+    elif len(regional.rows) and np.isinf(regional.rows["lower"]).all():
+        lines.append("The regions' intervals are unbounded so far. More scenes will bound them.")
+    if regional.product_bias is not None:
+        middle, high, count = regional.product_bias
+        lines.append(
+            f"On {count:,} tiles of stable ground, the product's own bias is typically "
+            f"{figure(middle)} {regional.units}, and in nine of ten below {figure(high)}. That is "
+            "the least tolerance worth asking for."
+        )
+    return lines
+
+
+def figure(value: float, like: float | None = None) -> str:
+    """To two or three digits; or to as many decimals as ``like`` needs for two."""
+    size = abs(value if like is None else like)
+    if not 0 < size < math.inf:
+        return f"{value:g}"
+    decimals = 1 - math.floor(math.log10(size)) + (like is None and f"{size:e}"[0] == "1")
+    return f"{value:.3g}" if decimals > 6 or abs(value) > 1e9 else f"{value:,.{max(decimals, 0)}f}"
+
+
+def _numbers(row: Any, *, signed: bool = True) -> tuple[str, str]:
+    """The bias and its interval, to the digits that the interval warrants."""
+    sign = 1 if signed or row["bias"] > 0 else -1
+    bias, (lower, upper) = sign * row["bias"], sorted((sign * row["lower"], sign * row["upper"]))
+    like = min(upper - lower, abs(bias) or math.inf) if math.isfinite(upper - lower) else None
+    bias_text, low, high = (
+        "+" * (signed and v > 0) + figure(v, like) for v in (bias, lower, upper)
+    )
+    return bias_text, f"{low} to {high}" if like is not None else "no bounds"
+
+
+def _size(row: Any, units: str, *, signed: bool = True) -> str:
+    bias, interval = _numbers(row, signed=signed)
+    return f"{bias}{f' {units}' * bool(units)} ({interval})"
+
+
+def _in(row: Any) -> str:
+    component = row["component"]
+    return f" {_COMPONENTS.get(component, f'in {component}')}" * bool(component)
+
+
+def _fault(checked: Checked, row: Any) -> str:
+    assert checked.regional is not None
+    component = row["component"] or checked.quantity
+    if component in _FAULTS:
+        return _FAULTS[component][int(row["bias"] < 0)]
+    at_rest = "along" in checked.regional.overall["component"].values
+    return ("Too high" if row["bias"] < 0 else "Too low") + _in(row) + " where at rest" * at_rest
+
+
+def _noun(regional: Regional) -> str:
+    return "tiles" if regional.table.attrs["region_kind"] == "tiles" else "regions"
+
+
+def _tolerance(regional: Regional) -> str:
+    text, unit = regional.table.attrs["tolerance"], f" {regional.units}" * bool(regional.units)
+    if text.startswith("a field"):
+        return "the given field"
+    parts = [f"{part} of the speed" if "%" in part else part + unit for part in text.split("+")]
+    return " plus ".join(parts)
+
+
+def _place(regional: Regional, row: Any) -> str:
+    side = tile_side(regional.table)
+    if side is None:
+        return f"in {row['region']}"
+    words, units = [], json.loads(regional.table.attrs["coordinate_units"])
+    for axis in (axis for axis in "xy" if axis in row):
+        in_km = length_factor(units[axis]) == 1 and side >= 200
+        factor, unit = (1e3, "km") if in_km else (1, units[axis] * (units[axis] != "1"))
+        words.append(f"{axis} = {figure(row[axis] / factor, side / factor)} {unit}".strip())
+    return f"near {', '.join(words)}"
+
+
+def _reach(regional: Regional, row: Any) -> str:
+    """Upper, middle or lower glacier, where all the ice flows about one way."""
+    area = regional.footprint
+    if area is None or area.flow is None or tile_side(regional.table) is None or "y" not in row:
+        return ""
+    flow = area.flow.transpose("component", ...).values.reshape(2, -1)
+    mean = np.nansum(flow, axis=1)
+    if not np.hypot(*mean) > 0.8 * np.nansum(np.hypot(*flow)) or area.flow.ndim == 1:
+        return ""
+    distances = area.points() @ mean
+    share = (pd.Series(row)[["x", "y"]].to_numpy(float) @ mean - distances.min()) / np.ptp(
+        distances
+    )
+    return f", on the {('upper', 'middle', 'lower')[int(np.clip(3 * share, 0, 2))]} glacier"

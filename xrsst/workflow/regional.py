@@ -1,0 +1,185 @@
+"""The regions of a check: which tiles, in which components, and under which null they are judged."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xrsst import products
+from xrsst._roles import Roles, resolve
+from xrsst.betting import RULES
+from xrsst.engine.lazy import is_lazy
+from xrsst.noise import AnyCorrelation, Noise
+from xrsst.noise._null import null_of, recorded
+from xrsst.regions.by_region import Survey
+from xrsst.regions.export import tile_side
+from xrsst.reporting.checked import Footprint, Regional
+from xrsst.workflow.fallback import Allowance
+from xrsst.workflow.settings import Settings
+
+#: Without ``--regions``, the tiles that hold data are about this many, in a plane and on a line.
+_TILES, _TILES_ON_A_LINE, _FEWEST_IN_TILE = 48, 20, 10
+_ROUND = np.array([1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 8])
+#: A footprint is thinned to about this many places along each dimension of a grid, and in all.
+_SIDE, _PLACES = 600, 10**6
+
+
+def footprint(roles: Roles, mask: Any) -> Footprint | None:
+    """Where there are observations; for data too large to read for this, where there may be."""
+    if not roles.places:
+        return None
+    dims = list(dict.fromkeys(dim for place in roles.places.values() for dim in place.dims))
+    longest = _SIDE if len(dims) > 1 else _PLACES
+    every = {dim: slice(None, None, -(-roles.residual.sizes[dim] // longest) or 1) for dim in dims}
+    residual, seen = roles.residual.variable, xr.Variable((), True)
+    if not is_lazy(residual.data):
+        seen = residual.isel(every).notnull().any([dim for dim in residual.dims if dim not in dims])
+    elif mask is not None:
+        inside = products.inside(roles.dataset(), mask).variable.isel(every, missing_dims="ignore")
+        seen = inside.any([dim for dim in inside.dims if dim not in dims]).compute()
+    places = {
+        name: place.variable.isel(every, missing_dims="ignore").compute()
+        for name, place in roles.places.items()
+    }
+    flow, model = None, roles.extras.get("modelled")
+    if model is not None and "component" in model.dims:
+        model = model.isel({dim: every.get(dim, 0) for dim in model.dims if dim != "component"})
+        flow = model.compute().where(seen)
+    return Footprint(places, seen & sum(places.values()).notnull(), flow)
+
+
+def survey(
+    roles: Roles,
+    where: Footprint | None,
+    settings: Settings,
+    noise: Noise,
+    saved: xr.Dataset | None,
+) -> Survey | None:
+    """Lazily. Of many runs, regions are tested only if they are asked for."""
+    runs = any(roles.residual.sizes[dim] > 1 for dim in roles.tests if dim != "component")
+    unasked = settings.regions is None and settings.tolerance is None
+    if RULES[null_of(noise).rule].regions is None or (runs and unasked):
+        return None
+    regions = settings.regions
+    if regions is None:
+        regions = default_side(where) if saved is None else tile_side(saved)
+    flow = _in_flow_components(roles.as_scenes(), where, saved)
+    return Survey.of(flow, regions, settings.tolerance or 0, noise, settings.alpha or 0.05, saved)[
+        0
+    ]
+
+
+def default_side(where: Footprint | None) -> float | None:
+    """The least round side that gives few enough tiles; None for a single place."""
+    points = np.empty((0, 0)) if where is None else where.points()
+    if not points.size or not (extent := np.ptp(points, axis=0).max()):
+        return None
+    most = _TILES if np.ptp(points, axis=0).all() and points.shape[1] > 1 else _TILES_ON_A_LINE
+    most = min(most, max(len(points) // _FEWEST_IN_TILE, 4))
+    points = points[:: 1 + len(points) // 20_000]
+    decades = 10.0 ** (np.floor(np.log10(extent)) + np.arange(-2, 2))
+    for side in np.outer(decades, _ROUND).ravel().tolist():
+        cells = np.floor(points / side) @ np.array([1, 1j])[: points.shape[1]]
+        if len(np.unique(cells)) <= most:
+            return float(f"{side:.3g}")
+    return None
+
+
+def judge(
+    found: Survey,
+    where: Footprint | None,
+    doubted: xr.DataArray,
+    allowed: Allowance,
+    tests: list[Any],
+) -> tuple[Regional, xr.Dataset]:
+    """What to show, and the table to store, which keeps the chosen null's own errors."""
+    own = found.judged()
+    if not doubted.any():
+        table = found.table(own, {})
+        return Regional(table, found.overall(own), where, table["flagged"]), table
+
+    def over_regions(values: np.ndarray) -> np.ndarray:
+        """From the test's own components to those of the flow: the more cautious of the two."""
+        shared = xr.Variable(tests, values).max(
+            [d for d in tests if d == "component"], skipna=False
+        )
+        return np.asarray(shared.set_dims(found.tests).values)[..., None, None]
+
+    means = found.scenes.means
+    error = means.sigma * over_regions(allowed.factor)
+    with np.errstate(invalid="ignore"):
+        # Scenes that depend on each other do not average their errors away.
+        together = (
+            np.nansum(1 / error, -2, keepdims=True) / np.nansum(error**-2, -2, keepdims=True) ** 0.5
+        )
+    error = error * np.where(over_regions(allowed.as_one), together, 1)
+    null = null_of(AnyCorrelation())
+    cautious = replace(
+        found,
+        scenes=replace(found.scenes, means=means._replace(error=error)),
+        rule=RULES[null.rule],
+    )
+    chosen = np.asarray(doubted.variable.set_dims(found.tests).values)[..., None]
+    judged = cautious.judged()
+    # The bias needs no knowledge of the noise, even where no interval can be given.
+    judged = (
+        judged._replace(bias=own.bias, tolerance=own.tolerance)
+        if np.isnan(allowed.factor).any()
+        else judged
+    )
+    judged = type(own)(*(np.where(chosen, a, b) for a, b in zip(judged, own, strict=True)))
+    shown = cautious.table(judged, {}).assign_attrs(noise=recorded(AnyCorrelation()))
+    regional = Regional(shown, found.overall(judged), where, found.table(own, {})["flagged"], True)
+    return regional, found.table(judged, {})
+
+
+def product_bias(ground: xr.Dataset, side: float | None) -> tuple[float, float, int] | None:
+    """On tiles of stable ground: the median and the 90th percentile of |bias|, and their number."""
+    if "time_start" in ground.coords and products.from_images(ground):
+        ground = products.choose_independent(ground).apply(ground)
+    roles = resolve(ground, None, None if "sigma" in ground else 1.0).as_scenes()
+    found = Survey.of(roles, side, 0, AnyCorrelation(), 0.05, None)[0].computed().judged()
+    bias, count = found.bias[..., :-1], found.n_obs[..., :-1]
+    # A sliver at the ground's edge would show its noise, not the product's bias.
+    full = (
+        (count > 0) & (count >= np.quantile(count[count > 0], 0.75) / 4)
+        if count.any()
+        else count > 0
+    )
+    if not full.any():
+        return None
+    middle, high = np.quantile(np.abs(bias[full]), [0.5, 0.9]).tolist()
+    return middle, high, int(full.reshape(-1, full.shape[-1]).any(axis=0).sum())
+
+
+def _in_flow_components(roles: Roles, where: Footprint | None, saved: xr.Dataset | None) -> Roles:
+    """Along and across the model's flow. Where it is at rest there is none, and vx and vy stay."""
+    labels = roles.residual.indexes.get("component")
+    if "modelled" not in roles.extras or labels is None or list(labels) != ["vx", "vy"]:
+        return roles
+    if saved is not None:
+        moves, rests = ("along" in saved["component"], "vx" in saved["component"])
+    elif where is not None and where.flow is not None:
+        speed = (where.flow**2).sum("component", skipna=False)
+        moves, rests = bool((speed > 0).any()), bool((speed == 0).any())
+    else:
+        return roles
+    if not moves:
+        return roles
+
+    def select(data: xr.Dataset) -> xr.Dataset:
+        data = data.drop_vars("jacobian", errors="ignore")
+        if "component" not in data["sigma"].dims:
+            data["sigma"] = data["sigma"].expand_dims(component=data["component"])
+        turned = products.turned(data)
+        if not rests:
+            return turned
+        still = data.assign(
+            residual=data["residual"].where((data["modelled"] == 0).all("component"))
+        )
+        return xr.concat(
+            [turned, still], "component", "all", "minimal", compat="override", join="exact"
+        )
+
+    return roles.selected(select)
