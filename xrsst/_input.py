@@ -96,9 +96,17 @@ def numeric(array: xr.DataArray, what: str) -> xr.DataArray:
 
 
 def spatial_names(data: Data) -> tuple[str, ...]:
-    """``x``, and ``y`` too where the data have it."""
+    """``x``, and ``y`` too where the data have it. Series have neither."""
     _check_labelled(data)
     names = data.variables if isinstance(data, xr.Dataset) else data.coords
+    others = set(data.dims) - {"time", "component", "mc_run"}
+    if (
+        "x" not in names
+        and "time" in data.dims
+        and len(others) < 2
+        and not others & {"obs", "x", "y"}
+    ):
+        return ()
     return ("x", "y") if "y" in names and data["y"].ndim else ("x",)
 
 

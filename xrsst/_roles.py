@@ -14,6 +14,7 @@ from xrsst._errors import InputError
 from xrsst._input import Data, Sigma
 from xrsst.engine.lazy import Array, is_lazy
 from xrsst.engine.observations import Observations
+from xrsst.engine.time_factors import YEAR
 
 _GEOGRAPHIC = {"lon", "lat", "longitude", "latitude"}
 
@@ -120,6 +121,37 @@ class Roles:
             return None
         return xr.Variable("obs", np.unique(_input.loaded(time).values, return_inverse=True)[1])
 
+    def spans(self) -> tuple[xr.Variable, xr.Variable] | None:
+        """The middle and the length of each scene or point, in seconds; None without dates."""
+        return spans(self.residual, self.times[0] if self.times else "time")
+
+    def by_date(self) -> "Roles":
+        """Dated points as a sequence of dates, for bets that need each scene as a step."""
+        if self.point_scenes is None or self.chosen is not None or self.times:
+            return self
+        dates = self.point_scenes.values
+        sizes = np.bincount(dates)
+        if sizes.max(initial=1) == 1:
+            return replace(self, space=(), times=("obs",))
+        starts, members = sizes.cumsum() - sizes, np.arange(sizes.max())
+        there = xr.Variable(("time", "obs"), members < sizes[:, None])
+        at = np.argsort(dates, kind="stable")[starts[:, None] + members * there.values]
+
+        def select(data: xr.Dataset) -> xr.Dataset:
+            labels = [name for name in ("time", "time_start", "time_end") if name in data.coords]
+            unused = [
+                n
+                for n in data.coords
+                if "obs" in data[n].dims and n not in (*self.places, *self.coordinates)
+            ]
+            stack = data.drop_vars(unused).isel(obs=xr.Variable(there.dims, at))
+            stack["residual"] = stack["residual"].where(there)
+            return stack.assign_coords(
+                {n: ("time", data[n].values[at[:, 0]]) for n in labels if data[n].ndim}
+            )
+
+        return replace(self.selected(select), times=("time",))
+
     def one_sequence(self) -> "Roles":
         """These roles, for a use in which the order of the steps matters."""
         if self.chosen is None and len(self.times) > 1:
@@ -170,6 +202,27 @@ class Roles:
             jacobian=part.variables.get("jacobian"),
             extras={name: part.variables[name] for name in self.extras if name in part},
         )
+
+
+def spans(data: Data, dated: Hashable = "time") -> tuple[xr.Variable, xr.Variable] | None:
+    names = (
+        ("time_start", "time_end")
+        if {"time_start", "time_end"} <= set(data.coords)
+        else (dated,) * 2
+    )
+    sides = [_seconds(data[name]) if name in data.coords else None for name in names]
+    start, end = sides
+    return None if start is None or end is None else ((start + end) / 2, abs(end - start))
+
+
+def _seconds(labels: xr.DataArray) -> xr.Variable | None:
+    """Since 1970. Other calendars keep their share of the year."""
+    values = np.asarray(_input.loaded(labels).values)
+    if values.dtype.kind == "M":
+        return xr.Variable(labels.dims, (values - np.datetime64(0, "s")) / np.timedelta64(1, "s"))
+    if values.size and hasattr(values.flat[0], "calendar"):
+        return (labels.dt.decimal_year.variable.to_base_variable() - 1970) * YEAR
+    return None
 
 
 def resolve(

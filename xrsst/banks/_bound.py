@@ -13,7 +13,7 @@ import numpy as np
 from xrsst._errors import InputError
 from xrsst.banks._experts import Expert, Pattern
 from xrsst.banks._options import check_size
-from xrsst.engine.factors import ONE
+from xrsst.engine.factors import ONE, Factor
 from xrsst.engine.spec import FIXED, JOINT, NORMAL, Bet, Function, SumSpec
 
 Domain = dict[str, tuple[float, float]]
@@ -39,9 +39,32 @@ class BoundBank:
 
     @cached_property
     def patterns(self) -> tuple[Pattern, ...]:
-        """In the engine's order: products, functions, tables."""
-        found = dict.fromkeys(pattern for expert in self.experts for pattern in expert.patterns)
-        return tuple(sorted(found, key=lambda p: (p.table is not None, p.function is not None)))
+        """In the engine's order: products, functions, timed products, tables.
+
+        A timed pattern brings its steady one, to be fitted with it, even if nobody bets on that.
+        """
+        own = [pattern for expert in self.experts for pattern in expert.patterns]
+        found = dict.fromkeys([*(pattern.steady for pattern in own), *own])
+        return tuple(
+            sorted(
+                found, key=lambda p: (p.table is not None, bool(p.timing), p.function is not None)
+            )
+        )
+
+    @cached_property
+    def timings(self) -> tuple[str, ...]:
+        """The factors in time that it needs. The engine takes them as further coordinates."""
+        return tuple(dict.fromkeys(pattern.timing for pattern in self.patterns if pattern.timing))
+
+    @cached_property
+    def timed_groups(self) -> tuple[tuple[int, ...], ...]:
+        """The columns of each steady pattern that has timed ones, and then those."""
+        groups: dict[Pattern, list[int]] = {}
+        for pattern in (pattern for pattern in self.patterns if pattern.timing):
+            groups.setdefault(pattern.steady, [self.column[pattern.steady]]).append(
+                self.column[pattern]
+            )
+        return tuple(map(tuple, groups.values()))
 
     @cached_property
     def column(self) -> dict[Pattern, int]:
@@ -87,15 +110,10 @@ class BoundBank:
         options = {"scale": self.scale, **options}
         key = (bets, *sorted(options.items()))
         if key not in self._specs:
+            products = (p for p in self.patterns if p.function is None and p.table is None)
             self._specs[key] = SumSpec(
                 self._token,
-                tuple(
-                    tuple(
-                        dict(zip(p.coords, p.factors, strict=True)).get(c, ONE) for c in self.coords
-                    )
-                    for p in self.patterns
-                    if p.function is None and p.table is None
-                ),
+                tuple(self._factors(p) for p in products if not p.timing),
                 tuple(
                     partial(_on_own_coords, p.function, [self.coords.index(c) for c in p.coords])
                     for p in self.patterns
@@ -103,9 +121,19 @@ class BoundBank:
                 ),
                 sum(p.table is not None for p in self.patterns),
                 self._bets if bets else (),
+                timed=tuple(
+                    (self.column[p.steady], len(self.coords) + self.timings.index(p.timing))
+                    for p in self.patterns
+                    if p.timing
+                ),
+                groups=self.timed_groups,
                 **options,
             )
         return self._specs[key]
+
+    def _factors(self, pattern: Pattern) -> tuple[Factor, ...]:
+        own = dict(zip(pattern.coords, pattern.factors, strict=True))
+        return tuple(own.get(name, ONE) for name in self.coords)
 
     def labels(self, domain: Domain | None) -> dict[Pattern, str]:
         return {pattern: pattern.label_in(domain) for pattern in self.patterns}

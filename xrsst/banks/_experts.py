@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import xarray as xr
 
 from xrsst.engine.factors import ONE, Factor
 from xrsst.engine.spec import Function
+from xrsst.engine.time_factors import LABELS
 
 _SUPERSCRIPTS = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
 
@@ -25,6 +26,8 @@ class Pattern:
     fingerprint: str = ""
     #: The same from a far closer look at a function, which format 1 did not take.
     detail: str = ""
+    #: The name of the factor in time by which a product is multiplied, if any.
+    timing: str = ""
 
     @classmethod
     def product(cls, coords: tuple[str, ...], factors: tuple[Factor, ...]) -> "Pattern":
@@ -32,6 +35,15 @@ class Pattern:
         varying = sorted((c, f) for c, f in zip(coords, factors, strict=True) if f != ONE)
         names, parts = tuple(c for c, _ in varying), tuple(f for _, f in varying)
         return cls(_label(names, parts, None), names, parts)
+
+    def times(self, timing: str) -> "Pattern":
+        space = f"{self.label}·" if self.factors else ""
+        return replace(self, label=space + LABELS[timing], timing=timing)
+
+    @property
+    def steady(self) -> "Pattern":
+        """Without its factor in time."""
+        return Pattern.product(self.coords, self.factors) if self.timing else self
 
     @property
     def bumps(self) -> dict[str, Factor]:
@@ -48,7 +60,7 @@ class Expert:
     """A bet on some patterns.
 
     ``amplitude`` is signed for the kind "fixed", a standard deviation for "normal", the total
-    root mean square for "joint", and the stake λ for "sign".
+    root mean square for "joint", and the stake λ for "sign" and "onset".
     """
 
     kind: str
@@ -59,7 +71,7 @@ class Expert:
     spectrum: tuple[float, ...] = (1.0,)
 
     def label(self, pattern: str, scale: float | None) -> str:
-        if self.kind == "sign":
+        if self.kind in ("sign", "onset"):
             return f"λ={self.amplitude:+g} on {pattern}"
         size = f"{abs(self.amplitude):g}σ" if scale is None else f"{abs(self.amplitude) * scale:g}"
         if self.kind == "joint":

@@ -26,6 +26,17 @@ class Projections(NamedTuple):
     level: float
 
 
+class Onset(NamedTuple):
+    """What a rule adds whose bets begin at every step."""
+
+    #: From the spec, the experts and states: the step, from 0, at which the error began.
+    likeliest: Callable[[SumSpec, tuple[Expert, ...], np.ndarray], np.ndarray]
+    #: How many experts bet on a region; and their log-factors, along a new last axis, from its
+    #: scenes' means, errors and tolerances.
+    region_experts: int
+    region_gains: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+
+
 @dataclass(frozen=True)
 class Rule:
     """A way to bet on weighed sums. Its state is one vector a test, which starts as zeros."""
@@ -49,3 +60,17 @@ class Rule:
     regions: Callable[[Series, float], RegionEvidence] | None = None
     #: The fewest steps with which it can reject, given α.
     fewest_steps: Callable[[float], int] = lambda _: 0
+    onset: Onset | None = None
+
+
+def staked_experts(kind: str, stakes: np.ndarray, bank: BoundBank) -> tuple[Expert, ...]:
+    """One for each pattern and stake. A joint expert's prior is spread by its spectrum."""
+    priors = np.zeros(len(bank.patterns))
+    for expert in bank.experts:
+        power = np.square(expert.spectrum)
+        priors[[bank.column[p] for p in expert.patterns]] += expert.prior * power / power.sum()
+    return tuple(
+        Expert(kind, (pattern,), stake, prior / len(stakes))
+        for pattern, prior in zip(bank.patterns, priors, strict=True)
+        for stake in stakes.tolist()
+    )

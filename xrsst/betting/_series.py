@@ -5,11 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xrsst.engine.lazy import Array
+
 
 class RegionTotals(NamedTuple):
     """Sums over all of a region's observations so far. w is 1/σ²."""
 
-    count: np.ndarray
+    count: Array
     squares: np.ndarray
     weight: np.ndarray
     weighted: np.ndarray

@@ -9,40 +9,39 @@ from functools import partial
 
 import numpy as np
 
-from xrsst.banks._bound import BoundBank
-from xrsst.banks._experts import Expert
-from xrsst.betting._rule import Rule
+from xrsst.betting._rule import Rule, staked_experts
 from xrsst.betting._series import RegionEvidence, Series
 from xrsst.engine.sums import Sums
 
-_STAKES = np.array([sign * size for size in (0.25, 0.5, 1, 2, 4) for sign in (1, -1)])
+STAKES = np.array([sign * size for size in (0.25, 0.5, 1, 2, 4) for sign in (1, -1)])
 
 
-def _experts(bank: BoundBank) -> tuple[Expert, ...]:
-    # The bank's prior on each pattern; a joint expert's is spread by its spectrum.
-    priors = np.zeros(len(bank.patterns))
-    for expert in bank.experts:
-        power = np.square(expert.spectrum)
-        priors[[bank.column[p] for p in expert.patterns]] += expert.prior * power / power.sum()
-    return tuple(
-        Expert("sign", (pattern,), stake, prior / len(_STAKES))
-        for pattern, prior in zip(bank.patterns, priors, strict=True)
-        for stake in _STAKES.tolist()
-    )
+def gains(steps: Sums, memory: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The log-factors (…, step, expert), and the patterns' squares and counts after them."""
+    projection = steps.projection
+    squares, counts = np.split(memory[..., None, :], 2, axis=-1)
+    squares = squares + (projection**2).cumsum(axis=-2)
+    counts = counts + steps.informed.cumsum(axis=-2)
+    relative = projection * np.sqrt(counts / np.where(squares > 0, squares, 1))
+    factors = _log_gain(relative[..., None] * STAKES)
+    memory = np.concatenate([squares[..., -1, :], counts[..., -1, :]], axis=-1)
+    return factors.reshape(*factors.shape[:-2], steps.spec.patterns * len(STAKES)), memory
+
+
+def region_gains(mean: np.ndarray, _: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
+    beyond = np.sign(np.sign(STAKES) * mean[..., None] - tolerance[..., None])
+    return _log_gain(np.nan_to_num(beyond) * np.abs(STAKES))
 
 
 def _advance(priors: np.ndarray, steps: Sums, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     from scipy.special import logsumexp
 
-    patterns, seen = steps.spec.patterns, steps.informed
-    squares, counts, wealth = np.split(state[..., None, :], [patterns, 2 * patterns], -1)
-    projection = seen * steps.score / np.sqrt(np.where(seen, steps.information, 1))
-    squares, counts = squares + (projection**2).cumsum(axis=-2), counts + seen.cumsum(axis=-2)
-    relative = projection * np.sqrt(counts / np.where(squares > 0, squares, 1))
-    gains = _log_gain(relative[..., None] * _STAKES).reshape(*seen.shape[:-1], len(priors))
-    wealth = wealth + gains.cumsum(axis=-2)
-    log_e = np.where(counts.any(axis=-1), logsumexp(wealth, b=priors, axis=-1), 0.0)
-    return log_e, np.concatenate([part[..., -1, :] for part in (squares, counts, wealth)], axis=-1)
+    memory, wealth = np.split(state, [2 * steps.spec.patterns], axis=-1)
+    begun = memory.any(axis=-1, keepdims=True) | (steps.informed.any(axis=-1).cumsum(axis=-1) > 0)
+    factors, memory = gains(steps, memory)
+    wealth = wealth[..., None, :] + factors.cumsum(axis=-2)
+    log_e = np.where(begun, logsumexp(wealth, b=priors, axis=-1), 0.0)
+    return log_e, np.concatenate([memory, wealth[..., -1, :]], axis=-1)
 
 
 def _regions(series: Series, alpha: float) -> RegionEvidence:
@@ -62,7 +61,7 @@ def _regions(series: Series, alpha: float) -> RegionEvidence:
 
 def _log_wealth(won: np.ndarray, lost: np.ndarray) -> np.ndarray:
     """Of the mixture of positive stakes, after so many signs of each kind."""
-    stakes = _STAKES[_STAKES > 0]
+    stakes = STAKES[STAKES > 0]
     each = won[..., None] * _log_gain(stakes) + lost[..., None] * _log_gain(-stakes)
     return np.logaddexp.reduce(each, axis=-1) - math.log(len(stakes))
 
@@ -76,10 +75,10 @@ def _ruled_out(scenes: int, alpha: float) -> int:
 
 def _fewest_scenes(alpha: float) -> int:
     """The t-th scene has |u| ≤ √t."""
-    scenes, log_wealth = 0, np.zeros(len(_STAKES))
-    while np.logaddexp.reduce(log_wealth) < math.log(len(_STAKES) / alpha):
+    scenes, log_wealth = 0, np.zeros(len(STAKES))
+    while np.logaddexp.reduce(log_wealth) < math.log(len(STAKES) / alpha):
         scenes += 1
-        log_wealth += _log_gain(_STAKES * math.sqrt(scenes))
+        log_wealth += _log_gain(STAKES * math.sqrt(scenes))
     return scenes
 
 
@@ -89,8 +88,8 @@ def _log_gain(bet: np.ndarray) -> np.ndarray:
 
 SIGNS = Rule(
     "signs",
-    experts=_experts,
-    state_size=lambda spec: spec.patterns * (2 + len(_STAKES)),
+    experts=partial(staked_experts, "sign", STAKES),
+    state_size=lambda spec: spec.patterns * (2 + len(STAKES)),
     advance=lambda experts: partial(_advance, np.array([expert.prior for expert in experts])),
     log_wealth=lambda spec, state: state[..., 2 * spec.patterns :],
     spec_options={"bets": False},

@@ -56,11 +56,17 @@ def register(commands: Any) -> None:
     for name, (placeholder, text) in _READING.items():
         reading.add_argument(f"--{name.replace('_', '-')}", metavar=placeholder, help=text)
 
+    add = parser.add_argument_group("choosing scenes").add_argument
+    add("--start", metavar="DATE", help="only scenes that begin on or after this date")
+    add("--end", metavar="DATE", help="only scenes that end by this date, month or year")
+    add("--min-days", type=float, metavar="N", help="only pairs of at least this length")
+    add("--max-days", type=float, metavar="N", help="only pairs of at most this length")
+
     add = parser.add_argument_group("the test").add_argument
     add(
         "--bank",
-        choices=BANKS,
-        help="the patterns to bet on; paper is on x alone (default: smooth)",
+        metavar="NAME[+NAME]",
+        help=f"the patterns to bet on: {', '.join(BANKS)}, or a sum (default: smooth)",
     )
     add("--noise", choices=NULLS, help="the null (default: gaussian, or correlated with --stable)")
     add("--stable", metavar="FILE", help="an outline or mask of stable ground, to fit the noise on")
@@ -74,6 +80,11 @@ def register(commands: Any) -> None:
         metavar="T",
         help="the bias that does not matter, as 10, 10%% or 20+10%% of the modelled speed; the "
         "verdict is then about the regions",
+    )
+    add(
+        "--onset",
+        action="store_true",
+        help="look for an error that began at some date, and say when",
     )
     add("--alpha", type=float, metavar="A", help="the false-alarm rate (default: 0.05)")
     add(

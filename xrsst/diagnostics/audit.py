@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xrsst._roles import Roles
+from xrsst.betting import Rule
 from xrsst.diagnostics import doubts, repeats
 from xrsst.diagnostics.ledger import Ledger
 from xrsst.engine import noise_measures
 from xrsst.engine.lazy import Array, is_lazy
-from xrsst.engine.noise_measures import Measures, Totals
+from xrsst.engine.noise_measures import Change, Measures, Totals
 from xrsst.noise._null import Concern, Noise, null_of
 
 
@@ -19,6 +20,7 @@ class Audit:
 
     roles: Roles
     noise: Noise
+    rule: Rule
     alpha: float
     ledger: Ledger
     #: The concerns that need no values.
@@ -32,16 +34,19 @@ class Audit:
         ledger: Ledger,
         roles: Roles,
         noise: Noise,
+        rule: Rule,
         alpha: float,
         totals: Totals,
+        change: Change,
         concerns: list[Concern],
     ) -> "Audit":
         lasting = ledger.concerns | {c.topic: c.text for c in concerns if c.undermines}
         standing = doubts.about_the_layout(noise, roles) + [c for c in concerns if not c.undermines]
         standing += [Concern(topic, text) for topic, text in lasting.items()]
-        measures = noise_measures.measure(ledger.noise, totals)
+        standing += doubts.about_the_dates(ledger, roles, change)
+        measures = noise_measures.measure(ledger.noise, totals, change)
         ledger = replace(ledger, concerns=lasting)
-        return cls(roles, noise, alpha, ledger, standing, totals.count, measures)
+        return cls(roles, noise, rule, alpha, ledger, standing, totals.count, measures)
 
     @property
     def reliable(self) -> Array:
@@ -61,7 +66,7 @@ class Audit:
         return (
             measured
             + self.standing
-            + doubts.about_the_record_length(self.noise, scenes, self.alpha)
+            + doubts.about_the_record_length(self.noise, self.rule, scenes, self.alpha)
         )
 
 

@@ -9,16 +9,17 @@ import numpy as np
 
 from xrsst.banks._bound import BoundBank
 from xrsst.banks._experts import Expert
-from xrsst.betting import RULES, Projections, Rule
+from xrsst.betting import Projections, Rule
 from xrsst.engine import lazy
 from xrsst.engine.lazy import Array
-from xrsst.engine.noise_measures import Totals
+from xrsst.engine.noise_measures import Change, Totals
 from xrsst.engine.observations import Observations
 from xrsst.engine.spec import SumSpec
 from xrsst.engine.steps import Played, Steps, accumulate
 from xrsst.engine.sums import Sums
+from xrsst.engine.time_factors import joint_fit
 from xrsst.engine.weighing import Weighing
-from xrsst.noise._null import Noise, null_of
+from xrsst.noise._null import Noise, null_of, rule_of
 
 
 class RunningSums(NamedTuple):
@@ -67,10 +68,13 @@ class Bettors:
     alpha: float
 
     @classmethod
-    def of(cls, bank: BoundBank, noise: Noise, fitted: int, alpha: float) -> "Bettors":
+    def of(
+        cls, bank: BoundBank, noise: Noise, fitted: int, alpha: float, *, onset: bool
+    ) -> "Bettors":
         null = null_of(noise)
-        rule, weighing = RULES[null.rule], null.weighing(noise)
+        rule, weighing = rule_of(null, onset=onset), null.weighing(noise)
         joint = {bank.column[p] for e in bank.experts if e.kind == "joint" for p in e.patterns}
+        joint.update(*bank.timed_groups)
 
         def spec(weighing: Weighing, scale: float | None) -> SumSpec:
             options = weighing.spec_options(len(bank.patterns), fitted, sorted(joint))
@@ -110,12 +114,39 @@ class Bettors:
         joined = lazy.over_tests(self._standing, sums.bets.ndim - 1, (edges[-1],), *arrays)
         return Standing(*(joined[..., a:b] for a, b in itertools.pairwise(edges)))
 
+    def onset(self, sums: RunningSums) -> Array:
+        """The step, from 0, at which the error most likely began; None for other rules."""
+        if self.rule.onset is None:
+            return None
+        return lazy.over_tests(self._onset, sums.bets.ndim - 1, (), sums.bets)
+
+    def change(self, timings: tuple[str, ...], sums: RunningSums) -> Change:
+        """What the checks of the noise must not take for noise."""
+        if self.rule.onset is None:
+            return Change(timings)
+        standing = self.standing(sums)
+        leading = standing.log_wealth + np.log(np.maximum([e.prior for e in self.experts], 1e-300))
+        found = leading.max(axis=-1) > -math.log(self.alpha) - 2
+        return Change(timings, np.where(found, self.onset(sums), np.nan))
+
+    def _onset(self, bets: np.ndarray) -> np.ndarray:
+        assert self.rule.onset is not None
+        return self.rule.onset.likeliest(self.spec, self.experts, bets)
+
     def _standing(self, bets: np.ndarray, estimates: np.ndarray, sigma: np.ndarray) -> np.ndarray:
         log_wealth = self.rule.log_wealth(self.spec, bets)
-        wealth = shares(log_wealth + np.log([expert.prior for expert in self.experts]))
+        wealth = shares(log_wealth, np.array([expert.prior for expert in self.experts]))
 
         sums = Sums(estimates, self.estimate_spec).without_fit()
         score, information = sums.score, np.where(sums.informed, sums.information, np.nan)
+        score = score.copy()
+        for group in self.spec.groups:
+            # A season or a trend is fitted together with a steady error, or it would hold some.
+            timed, own = list(group[1:]), joint_fit(sums.gram(group), sums.score[..., list(group)])
+            seen = sums.informed[..., timed]
+            score[..., timed], information[..., timed] = (
+                np.where(seen, a[..., 1:], np.nan) for a in own
+            )
         projections = Projections(
             score,
             information,
@@ -134,6 +165,8 @@ class Bettors:
         explained = np.nan_to_num(score**2 / information) + np.finfo(np.float64).tiny
         best, share = np.full(score.shape, -np.inf), np.zeros(score.shape)
         for expert, columns in enumerate(self.columns):
+            if not self.experts[expert].prior:
+                continue
             if len(columns) == 1:
                 share[..., columns[0]] += wealth[..., expert]
                 best[..., columns[0]] = np.maximum(best[..., columns[0]], log_wealth[..., expert])
@@ -147,7 +180,8 @@ class Bettors:
         )
 
 
-def shares(logs: Array, axis: int | tuple[int, ...] = -1) -> Array:
-    """exp(logs), normalised to sum to 1."""
+def shares(logs: Array, priors: Array, axis: int | tuple[int, ...] = -1) -> Array:
+    """priors·exp(logs), normalised to sum to 1."""
+    logs = np.where(priors > 0, logs + np.log(np.where(priors > 0, priors, 1)), -np.inf)
     relative = np.exp(logs - logs.max(axis=axis, keepdims=True))
     return relative / relative.sum(axis=axis, keepdims=True)

@@ -9,7 +9,7 @@ from xrsst._roles import Roles, resolve
 from xrsst.diagnostics.ledger import Ledger
 from xrsst.diagnostics.stored import kept_coords, storable
 from xrsst.engine import grid_noise, lazy, noise_measures
-from xrsst.engine.noise_measures import Measures, Totals
+from xrsst.engine.noise_measures import Change, Measures, Totals
 from xrsst.engine.weighing import Weighing
 from xrsst.noise import Gaussian
 from xrsst.noise._faults import ERRORS, faults
@@ -60,7 +60,7 @@ def of_roles(roles: Roles) -> xr.Dataset:
     tests, nothing = roles.tests, np.zeros(roles.shape)
     record = Ledger().then(Ledger(), roles).noise
     measures, observations = (
-        noise_measures.measure(record, Totals(*[nothing] * 4)),
+        noise_measures.measure(record, Totals(*[nothing] * 4), Change()),
         roles.observations(),
     )
     on_grid = record.grid is not None

@@ -6,7 +6,7 @@ import xarray as xr
 
 from xrsst._errors import InputError
 from xrsst.diagnostics.stored import check_result, combined_dims, storable
-from xrsst.diagnostics.verdict import mean_evidence, sharing_wealth, with_trajectory
+from xrsst.diagnostics.verdict import mean_evidence, sharing_wealth, with_onset, with_trajectory
 
 
 def combine(result: xr.Dataset, dim: Hashable | Sequence[Hashable]) -> xr.Dataset:
@@ -38,4 +38,4 @@ def combine(result: xr.Dataset, dim: Hashable | Sequence[Hashable]) -> xr.Datase
         )
     members = combined_dims(result) + [str(name) for name in dims]
     log_e = mean_evidence(result["log_e"].variable, dims)
-    return storable(with_trajectory(sharing_wealth(result, members), log_e))
+    return storable(with_onset(with_trajectory(sharing_wealth(result, members), log_e)))

@@ -78,7 +78,7 @@ def compare(
     """
     alpha, tau = checked_alpha(alpha), positive("tau", tau)
     placed, noise = place(data, bank, var, sigma, dim), Gaussian()
-    result, audit = run(*prepare(placed, noise, alpha, None), noise)
+    result, audit = run(*prepare(placed, noise, alpha, False, None), noise)
     doubts.warn(audit.concerns())
     return beside_comparators(placed, result, tau).assign(reliable=result["reliable"].variable)
 

@@ -10,6 +10,7 @@ import xarray as xr
 from xrsst import _input
 from xrsst._errors import InputError
 from xrsst._input import Data, Sigma, laid_out
+from xrsst._roles import spans
 from xrsst.banks import Bank
 from xrsst.banks._options import whole
 from xrsst.diagnostics.bettors import Bettors
@@ -106,7 +107,10 @@ def correct(
 
 def _leading(placed: BankOnData, top: int) -> Array:
     """The numbers of each test's strongest patterns under Gaussian noise."""
-    bettors, given = Bettors.of(placed.bank, Gaussian(), 0, 0.05), placed.observations()
+    bettors, given = (
+        Bettors.of(placed.bank, Gaussian(), 0, 0.05, onset=False),
+        placed.observations(),
+    )
     if not given.pooled:  # As one step, so that only the totals are computed.
         given = given.each(lambda array: array[..., None, :])
     observations, start = (
@@ -169,7 +173,8 @@ def evaluate(placed: BankOnData, target: Data, fitted: xr.Variable) -> xr.Variab
     ]
     coefficients = fitted.data
     sizes = {dim: size for dim, size in fitted.sizes.items() if dim != "pattern"}
-    used = {dim for variable in located + columns for dim in variable.dims}
+    dates = spans(target) if bank.timings else None
+    used = {dim for variable in [*located, *columns, *(dates or ())] for dim in variable.dims}
     for dim in (dim for dim in target.dims if dim in used):
         if sizes.setdefault(dim, target.sizes[dim]) != target.sizes[dim]:
             raise InputError(f"at has {target.sizes[dim]} of {dim!r}, and the data {sizes[dim]}.")
@@ -191,4 +196,5 @@ def evaluate(placed: BankOnData, target: Data, fitted: xr.Variable) -> xr.Variab
         coordinates=tuple(laid_out(variable, dims, "at") for variable in located),
         columns=tuple(laid_out(variable, dims, "The pattern") for variable in columns),
     )
+    locations = placed.with_time(locations, dates, dims)
     return xr.Variable(dims, regression.predict(locations, bank.spec(), coefficients))

@@ -7,10 +7,12 @@ import numpy as np
 
 from xrsst._errors import InputError, ReliabilityWarning
 from xrsst._roles import Roles
-from xrsst.betting import RULES
+from xrsst.betting import RULES, Rule
+from xrsst.diagnostics.ledger import Ledger
 from xrsst.engine import lazy
 from xrsst.engine.lazy import Array
-from xrsst.engine.noise_measures import Measures
+from xrsst.engine.noise_measures import Change, Measures
+from xrsst.engine.time_factors import SEASON, YEAR
 from xrsst.engine.weighing import Weighing
 from xrsst.noise._faults import FAULTS, faults
 from xrsst.noise._null import NULLS, Concern, Noise, Null, null_of
@@ -95,15 +97,39 @@ def about_the_noise(
     return concerns
 
 
-def about_the_record_length(noise: Noise, scenes: int, alpha: float) -> list[Concern]:
+def about_the_record_length(noise: Noise, rule: Rule, scenes: int, alpha: float) -> list[Concern]:
     null = null_of(noise)
-    if scenes >= (needed := RULES[null.rule].fewest_steps(alpha)):
+    if scenes >= (needed := rule.fewest_steps(alpha)):
         return []
     text = (
         f"Too few scenes: {null.kind.__name__} noise can never reject with {scenes} of them. At "
         f"α = {alpha:g} it takes at least {needed}, so add scenes."
     )
     return [Concern("null", text, undermines=False)]
+
+
+def about_the_dates(ledger: Ledger, roles: Roles, change: Change) -> list[Concern]:
+    """What they cannot show of a season, a trend or an onset."""
+    spans = roles.spans() if change.timings or change.onset is not None else None
+    if spans is None:
+        return []
+    times = ledger.label_times() if "time" in ledger.labels else ledger.point_time
+    times = spans[0].values.ravel() if times is None else times
+    days, lacks = (np.nanmax(times, initial=-np.inf) - np.nanmin(times, initial=np.inf)) / 86400, []
+    if change.timings and 0 <= days < YEAR / 86400 / 2:
+        what = "a season" if SEASON[0] in change.timings else "a trend"
+        lacks.append(
+            f"The record spans {days:,.0f} days, which is too short to tell {what} from a constant "
+            "error. It takes at least half a year."
+        )
+    elif SEASON[0] in change.timings and not (np.abs(np.sinc(spans[1].values / YEAR)) > 0.25).any():
+        lacks.append("These pairs span most of a year or more, so they show hardly any season.")
+    if change.onset is not None and (np.diff(times) < 0).any():
+        lacks.append(
+            "Some scenes came after later ones, and were bet on in that order. The false-alarm "
+            "rate holds, but for the best onset start a new result with the scenes sorted by date."
+        )
+    return [Concern("dates", " ".join(lacks), undermines=False)] if lacks else []
 
 
 def _doubted(flag: str, weighing: Weighing, measures: np.ndarray) -> np.ndarray:

@@ -21,6 +21,7 @@ from xrsst.diagnostics.placement import BankOnData, in_chunks, place
 from xrsst.diagnostics.resume import Start
 from xrsst.diagnostics.stored import BASIS
 from xrsst.engine import scene_table
+from xrsst.engine.lazy import Array
 from xrsst.noise import Gaussian, Noise
 from xrsst.noise._null import null_of
 
@@ -47,6 +48,7 @@ def eprocess(
     noise: Noise | None = None,
     jacobian: str | xr.DataArray | None = None,
     resume: xr.Dataset | None = None,
+    onset: bool = False,
 ) -> xr.Dataset:
     """Test whether residuals hold a spatial pattern, looking after every step.
 
@@ -79,6 +81,10 @@ def eprocess(
     resume
         An earlier result to continue with these new steps. The bank, α and the noise model
         must be the same, and its domain is kept.
+    onset
+        Let bets begin at every step, so that a long quiet record hardly delays the alarm. The
+        result gains ``onset``: if it is rejected, the step at which the error most likely began.
+        Dated points are then taken date by date.
 
     Returns
     -------
@@ -103,18 +109,25 @@ def eprocess(
     alpha, noise = checked_alpha(alpha), Gaussian() if noise is None else noise
     null_of(noise)
     placed = place(data, bank, var, sigma, dim, jacobian)
-    outcome = run(*prepare(placed, noise, alpha, resume), noise)
+    outcome = run(*prepare(placed, noise, alpha, onset, resume), noise)
     doubts.warn(outcome.audit.concerns())
     return outcome.result
 
 
 def prepare(
-    placed: BankOnData, noise: Noise, alpha: float, saved: xr.Dataset | None
+    placed: BankOnData, noise: Noise, alpha: float, onset: bool, saved: xr.Dataset | None
 ) -> tuple[Bettors, Start]:
     """Refuse what cannot be tested or continued, before any value is read."""
-    placed = placed.as_scenes(null_of(noise).weighing(noise).whole_scenes)
+    if onset and placed.roles.fitted:
+        raise InputError(
+            "onset=True cannot be combined with jacobian=: a fit couples all the steps. Test data "
+            "that the fit did not use."
+        )
+    placed = (placed.by_date() if onset else placed).as_scenes(
+        null_of(noise).weighing(noise).whole_scenes
+    )
     doubts.refuse(doubts.about_the_layout(noise, placed.roles))
-    bettors = Bettors.of(placed.bank, noise, placed.roles.fitted, alpha)
+    bettors = Bettors.of(placed.bank, noise, placed.roles.fitted, alpha, onset=onset)
     return bettors, resuming.start(saved, placed, noise, bettors)
 
 
@@ -139,13 +152,22 @@ def run(bettors: Bettors, start: Start, noise: Noise) -> Outcome:
         log_e = xr.Variable.concat([start.log_e, log_e], STEP) + zero
         estimates = replace(sums.estimates, vectors=sums.estimates.vectors + zero)
         sums = sums._replace(bets=sums.bets + zero, estimates=estimates)
-    audited = Audit.of(ledger, roles, noise, bettors.alpha, sums.totals, concerns)
-    outcome = Outcome(_result(start, bettors, log_e, sums, audited), audited)
+    onset = bettors.onset(sums)
+    change = bettors.change(start.placed.bank.timings, sums)
+    audited = Audit.of(
+        ledger, roles, noise, bettors.rule, bettors.alpha, sums.totals, change, concerns
+    )
+    outcome = Outcome(_result(start, bettors, log_e, sums, onset, audited), audited)
     return outcome if observations is given else outcome.computed(scheduler="threads")
 
 
 def _result(
-    start: Start, bettors: Bettors, log_e: xr.Variable, sums: RunningSums, audited: Audit
+    start: Start,
+    bettors: Bettors,
+    log_e: xr.Variable,
+    sums: RunningSums,
+    onset: Array,
+    audited: Audit,
 ) -> xr.Dataset:
     placed, ledger = start.placed, audited.ledger
     tests, bank = placed.roles.tests, placed.bank
@@ -163,6 +185,7 @@ def _result(
         **{f"{BASIS}_{name}": ((*tests, BASIS), values) for name, values in standing.items()},
         "sums": ((*tests, "term"), stored.pack_sums(sums)),
         "domain": (("coordinate", "bound"), placed.domain),
+        **({} if onset is None else {"onset_step": (tests, onset)}),
         **remembered,
     }
     names = placed.pattern_names()
@@ -175,6 +198,9 @@ def _result(
     for name, (values, units) in placed.bump_places().items():
         coords[name] = "expert", np.where(single < 0, np.nan, values[single]), units
         coords[f"{BASIS}_{name}"] = BASIS, values, units
+    if bank.timings:
+        coords[f"{BASIS}_timing"] = BASIS, np.array([p.timing or "steady" for p in names], object)
+        coords[f"{BASIS}_steady"] = BASIS, np.array([names[p.steady] for p in names], object)
     taken = {*variables, *coords, *stored.LEDGER_DIMS, "term", "bound"}
     if clashes := [str(dim) for dim in (*tests, ledger.sequence) if dim in taken]:
         raise InputError(f"Results use the names {clashes} themselves. Rename those dimensions.")
@@ -184,8 +210,10 @@ def _result(
         **resuming.settings(placed, audited.noise, bettors),
         **ledger_attrs,
         "domain": json.dumps(placed.known),
+        **({"time_origin": placed.origin} if bank.timings else {}),
     }
     result = stored.dataset(variables, kept | coords, attrs)
     if start.combined:
-        return stored.storable(verdict.sharing_wealth(result, start.combined))
-    return result
+        result = verdict.sharing_wealth(result, start.combined)
+    changed = start.combined or onset is not None
+    return stored.storable(verdict.with_onset(result)) if changed else result

@@ -60,7 +60,7 @@ class Ledger:
             self.scene_table,
             self.point_value,
             self.point_place,
-            np.zeros(0) if self.sample_steps is None else self.sample_steps[1],
+            self.sample_steps,
             self.point_time if timed else np.zeros(0),
         )
 
@@ -89,7 +89,10 @@ class Ledger:
         """With the next batch, whose noise is measured here."""
         if batch.scene_table is not None:
             batch = replace(
-                batch, scene_table=scene_table.dated(batch.scene_table, self.times(roles))
+                batch,
+                scene_table=scene_table.dated(
+                    batch.scene_table, np.broadcast_to(self.times(roles), (2, roles.steps))
+                ),
             )
         grown: dict[str, Any] = {}
         for name, axis in _APPENDED.items():
@@ -113,16 +116,19 @@ class Ledger:
         return _as_numbers(self.labels["time"].values)
 
     def times(self, roles: Roles) -> np.ndarray:
-        """For each of the next steps, or points of a record: its scene's time, or else number."""
-        times = _times(roles.residual)
-        if not is_record(roles):
-            if times is not None and roles.residual["time"].dims in ((), (roles.sequence,)):
-                return np.resize(times, roles.steps)
-            return self.steps + np.arange(roles.steps)
-        if times is not None:
-            return times
-        each_its_own = roles.chosen is not None or not roles.space
-        return self.points + np.arange(roles.steps) if each_its_own else np.zeros(1)
+        """For the next steps, or points of a record: (2, step), each one's scene's time and span.
+
+        Without a time it has a number. If they all share a scene, there is only one entry.
+        """
+        spans, times = roles.spans(), _times(roles.residual)
+        along = () if is_record(roles) else ((), (roles.sequence,))
+        if spans is not None and (spans[0].dims in along or (not along and spans[0].ndim < 2)):
+            return np.nan_to_num(np.stack(np.broadcast_arrays(*map(np.atleast_1d, spans))))
+        if times is None or (along and roles.residual["time"].dims not in along):
+            each_its_own = along or roles.chosen is not None or not roles.space
+            first = self.steps if along else self.points
+            times = first + np.arange(roles.steps) if each_its_own else np.zeros(1)
+        return np.stack([times, np.zeros(len(times))])
 
     def _noise(self, roles: Roles) -> dict[str, Array]:
         observations = _as_record(roles) if is_record(roles) else roles.observations()

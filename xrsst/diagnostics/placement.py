@@ -1,8 +1,10 @@
 """A bank placed on data: its coordinates and their domain, as the engine takes them."""
 
-from collections.abc import Hashable
+import math
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -16,6 +18,7 @@ from xrsst.banks._bank import bind
 from xrsst.banks._bound import BoundBank, Domain
 from xrsst.banks._experts import Pattern
 from xrsst.banks._options import checked_bounds
+from xrsst.engine import time_factors
 from xrsst.engine.domain import coordinate_range
 from xrsst.engine.lazy import Array
 from xrsst.engine.observations import Observations
@@ -33,6 +36,8 @@ class BankOnData:
     #: Bounds given by the bank or an attribute; and those, with the ranges of index coordinates.
     stated: Domain
     known: Domain
+    #: When a trend is zero, in seconds since 1970: at the first scene. NaN if that is not needed.
+    origin: float = math.nan
 
     @classmethod
     def of(cls, roles: Roles, bank: BoundBank) -> "BankOnData":
@@ -46,7 +51,27 @@ class BankOnData:
             bounds.append(coordinate_range(coordinate.data))
             if coordinate.dims == (name,):
                 known[name] = (float(bounds[-1][0]), float(bounds[-1][1]))
-        return cls(roles, bank, np.stack(bounds) if bounds else np.empty((0, 2)), stated, known)
+        domain = np.stack(bounds) if bounds else np.empty((0, 2))
+        dates = _dates(roles.spans())[0].values.ravel() if bank.timings else np.empty(0)
+        return cls(
+            roles, bank, domain, stated, known, next(iter(dates[np.isfinite(dates)]), math.nan)
+        )
+
+    def with_time(
+        self, observations: Observations, dates: Any, dims: Sequence[Any]
+    ) -> Observations:
+        """With the bank's factors in time as further coordinates, for the spans ``dates``."""
+        if not self.bank.timings:
+            return observations
+        middle, span = (_input.laid_out(side, dims, "The dates") for side in _dates(dates))
+        middle, span = np.broadcast_arrays(middle, span)
+        factors = time_factors.factors(self.bank.timings, middle, span, self.origin)
+        unit = np.tile([0.0, 1.0], (factors.shape[-1], 1))
+        return replace(
+            observations,
+            coordinates=(*observations.coordinates, *np.moveaxis(factors, -1, 0)),
+            domain=np.concatenate([self.domain, unit]),
+        )
 
     @property
     def coordinate_units(self) -> dict[str, str]:
@@ -54,6 +79,9 @@ class BankOnData:
 
     def as_scenes(self, whole_scenes: bool = True) -> "BankOnData":
         return replace(self, roles=self.roles.as_scenes(whole_scenes))
+
+    def by_date(self) -> "BankOnData":
+        return replace(self, roles=self.roles.by_date())
 
     def pattern_names(self) -> dict[Pattern, str]:
         return self.bank.labels(self.known if self.known.keys() == set(self.bank.coords) else None)
@@ -85,6 +113,7 @@ class BankOnData:
             domain=self.domain,
             columns=tuple(roles.laid_out(c, "A pattern or the Jacobian") for c in columns),
         )
+        found = self.with_time(found, roles.spans() if self.bank.timings else None, roles.dims)
         return found if roles.residual.size else found.each(lambda array: np.zeros(array.shape))
 
 
@@ -95,16 +124,30 @@ def place(
     sigma: Sigma,
     dim: Hashable | None = None,
     jacobian: str | xr.DataArray | None = None,
+    automatic: tuple[str, ...] | None = None,
 ) -> BankOnData:
-    """Resolve the data's dimensions, and settle the bank's coordinates on them."""
+    """Resolve the data's dimensions, and settle the bank's coordinates on them.
+
+    ``automatic`` are the coordinates of a bank that names none, if not the data's x and y.
+    """
     if not isinstance(bank, Bank | None):
         raise InputError(f"bank must come from xrsst.banks, as in banks.smooth(), not {bank!r}.")
-    bound = bind(_default_bank() if bank is None else bank, _input.spatial_names(data))
+    names = _input.spatial_names(data) if automatic is None else automatic
+    bound = bind(_default_bank() if bank is None else bank, names)
     tables = [pattern.table for pattern in bound.patterns if pattern.table is not None]
     roles = resolve(
         data, var, sigma, dim=dim, coords=bound.coords, tables=tables, jacobian=jacobian
     )
     return BankOnData.of(roles.one_sequence(), bound)
+
+
+def _dates(spans: tuple[xr.Variable, xr.Variable] | None) -> tuple[xr.Variable, xr.Variable]:
+    if spans is None:
+        raise InputError(
+            "A season or a trend needs dates, and these data have none. Give them the coordinate "
+            "time, as dates, and for pairs time_start and time_end; or use another bank."
+        )
+    return spans
 
 
 def in_chunks(observations: Observations, sums: int) -> Observations:

@@ -24,7 +24,7 @@ _FIXED = {
     "bank_digest": ("bank", "bank"),
     "bank_detail": ("bank", "bank"),
     "noise": ("noise model", "noise"),
-    "rule": ("betting rule", "rule"),
+    "rule": ("betting rule (onset=)", "rule"),
     "fitted_parameters": ("number of Jacobian columns", "fitted_parameters"),
 }
 
@@ -74,12 +74,14 @@ def start(saved: xr.Dataset | None, placed: BankOnData, noise: Noise, bettors: B
         # Nothing else need wait for the domain, and so the check would be skipped.
         sums = sums._replace(bets=sums.bets + 0 * domain.sum())
 
+    origin = float(saved.attrs.get("time_origin", "nan"))
+    origin = placed.origin if np.isnan(origin) else origin
     combined = stored.combined_dims(saved)
     separate = replace(roles, residual=roles.residual.isel(dict.fromkeys(combined, 0), drop=True))
     log_e = stored.aligned(saved, "log_e", separate)
     log_e = log_e[..., None] if stored.sequence_of(saved) is None else log_e
     return Start(
-        replace(placed, domain=domain, known=known),
+        replace(placed, domain=domain, known=known, origin=origin),
         sums,
         stored.read_ledger(saved, roles),
         xr.Variable((*separate.tests, STEP), log_e),

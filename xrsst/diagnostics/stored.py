@@ -66,7 +66,7 @@ _LEDGER: dict[str, tuple[Any, ...]] = {
 }
 #: Those that hold no NaN, which is what a chunk that was never written reads as.
 _FILLED = (
-    *("log_e", "wealth", "basis_share", "domain", "region_sums", "overall_sums"),
+    *("log_e", "wealth", "basis_share", "domain", "region_sums", "overall_sums", "onset_state"),
     *("scene_table", "point_time", "grid_noise", "sample_steps", "fallback_sums"),
 )
 LEDGER_DIMS = {dim for dims in _LEDGER.values() for dim in dims} - {...} | {"fallback_term"}
@@ -208,14 +208,10 @@ def dataset(variables: dict[Any, Any], coords: dict[Any, Any], attrs: dict[Any, 
 
 
 def _storable(name: Hashable, given: xr.Variable | tuple[Any, ...]) -> xr.Variable:
-    variable = (
-        given
-        if isinstance(given, xr.Variable)
-        else xr.Variable(*given, fastpath=np.ndim(given[1]) > 0)
-    )
+    variable = given if isinstance(given, xr.Variable) else xr.Variable(*given)
     values, encoding = lazy.as_output(variable.data, str(name)), {}
-    if variable.dtype.kind in "US":
-        values = values.astype(str).astype(object)
+    if variable.dtype.kind in "UST":
+        values = (values.astype(str) if variable.dtype.kind == "S" else values).astype(object)
     elif variable.dtype.kind == "M":
         if not isinstance(variable.dtype, np.dtype):
             values = variable.values  # a time zone cannot be stored: this is UTC

@@ -8,7 +8,8 @@ import numpy as np
 import xarray as xr
 
 from xrsst.diagnostics.bettors import shares
-from xrsst.diagnostics.stored import sequence_of
+from xrsst.diagnostics.ledger import step_labels
+from xrsst.diagnostics.stored import combined_dims, sequence_of
 from xrsst.engine import lazy
 from xrsst.engine.lazy import Array
 
@@ -25,6 +26,34 @@ def verdict(log_e: xr.Variable, sequence: str | None, alpha: float) -> dict[Hash
 def with_trajectory(result: xr.Dataset, log_e: xr.Variable) -> xr.Dataset:
     """The result with another trajectory, and the verdict that follows from it."""
     return result.assign(verdict(log_e, sequence_of(result), result.attrs["alpha"]))
+
+
+def with_onset(result: xr.Dataset) -> xr.Dataset:
+    """With ``onset``, where it is rejected. Of tests that share a verdict, the richest gives it."""
+    if "onset_step" not in result:
+        return result
+    members, held = combined_dims(result), result["wealth"].variable.sum("expert")
+    step = (
+        result["onset_step"].variable.where(held == held.max(members)).fillna(np.inf).min(members)
+    )
+    step = step.where(result["rejected"].variable).transpose(*result["rejected"].dims)
+    labels = step_labels(result.coords, sequence_of(result))
+    return result.assign(onset=(step.dims, label_at(labels, sequence_of(result), step.data)))
+
+
+def label_at(labels: dict[str, xr.Variable], sequence: str | None, steps: Array) -> Array:
+    """The date or else the label of these steps; without either, their positions. NaN stays."""
+    usable = (labels[name].values for name in ("time", sequence or "") if name in labels)
+    values = next((values for values in usable if values.dtype.kind in "Mfiu"), None)
+    if values is None:
+        return steps
+    values = np.append(values, np.datetime64("NaT") if values.dtype.kind == "M" else np.nan)
+    at: Array = np.where(np.isfinite(steps), steps, -1).astype(np.int64)
+    return (
+        at.map_blocks(values.take, dtype=values.dtype)
+        if lazy.is_lazy(at)
+        else np.asarray(values[at])
+    )
 
 
 def final_log_e(result: xr.Dataset) -> xr.DataArray:
@@ -48,8 +77,9 @@ def mean_evidence(log_e: xr.Variable, dims: Sequence[Hashable]) -> xr.Variable:
 
 def sharing_wealth(result: xr.Dataset, members: list[str]) -> xr.Dataset:
     """The result with its wealth, counts and doubts pooled over tests that share a verdict."""
-    logs = result["log_wealth"].variable + np.log(result["prior"].variable)
-    wealth = logs.copy(data=shares(logs.data, tuple(logs.get_axis_num([*members, "expert"]))))
+    logs = result["log_wealth"].variable.transpose(..., "expert")
+    axes = tuple(logs.get_axis_num([*members, "expert"]))
+    wealth = logs.copy(data=shares(logs.data, result["prior"].values, axes))
     share = result["basis_share"].variable
     within = share.sum("basis")
     dims = [dim for dim in members if dim in result["n_obs"].dims]

@@ -17,6 +17,8 @@ _SAME = 0.1
 _TESTS = 4
 #: Repeats within a longer record are counted among about this many of its points.
 _COUNTED = 2**14
+#: A scene of fewer observations may equal another by chance.
+_SMALL = 8
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -119,6 +121,16 @@ def same_scenes(old: np.ndarray, new: np.ndarray, pairs: np.ndarray) -> np.ndarr
 def repeated_scenes(old: np.ndarray, new: np.ndarray) -> np.ndarray:
     """Which new rows (…, scene, term) of a scene table repeat old ones."""
     before, after = SceneTable.of(old), SceneTable.of(new)
+    if old.size and _flat(after.count).max(initial=0) < _SMALL:
+        # A few coarse values recur by chance, so such scenes are matched as a series of points is.
+        series = (
+            Points(
+                np.where(t.count > 0, t.amplitude[..., 0], np.nan).astype(np.float32),
+                t.count.astype(np.int32),
+            )
+            for t in (before, after)
+        )
+        return repeated_points(next(series), next(series), 0, roughly=False)
     old_sizes, (new_sizes, errors) = _flat(_size(before)[0]).sum(0), map(_flat, _size(after))
     new_sizes, errors = new_sizes.sum(axis=0), errors.sum(axis=0)
     # How many independent numbers tell two scenes apart, at the least.
@@ -140,9 +152,8 @@ def share_of_repeated_scenes(rows: np.ndarray) -> np.ndarray:
     order = np.argsort(_size(table)[0], axis=-1)
     ranked = np.take_along_axis(rows, order[..., None], axis=-2)
     alike = _distances(ranked[:, 1:], ranked[:, :-1]) < 1e-6
-    # A scene of a few coarse values equals another by chance.
     later = SceneTable.of(ranked[:, 1:])
-    repeats = (alike & (later.squares > 0) & (later.count >= 8)).sum(axis=-1)
+    repeats = (alike & (later.squares > 0) & (later.count >= _SMALL)).sum(axis=-1)
     return repeats / np.maximum((table.count > 0).sum(axis=-1), 1)
 
 

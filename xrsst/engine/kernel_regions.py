@@ -30,7 +30,7 @@ def add_plain(residual: np.ndarray, runs: np.ndarray, out: np.ndarray) -> int:
             values = residual[scene, runs[run, 0] : runs[run, 1]]
             count = total = squares = 0.0
             for k in range(values.size):
-                value = np.float64(values[k])
+                value = 1.0 * values[k]
                 count += 0.0 if np.isnan(value) else 1.0
                 value = 0.0 if np.isnan(value) else value
                 total, squares = total + value, squares + value * value

@@ -109,7 +109,7 @@ class GridMoments:
 
 def grid_moments(observations: Observations, spec: SumSpec) -> GridMoments | None:
     """The shortcut for these observations, or None where their patterns do not separate."""
-    if spec.columns > len(spec.separable) or len(observations.pooled) > 2:
+    if spec.columns > len(spec.separable) or len(observations.pooled) not in (1, 2):
         return None
     last, axes = observations.residual.ndim - 1, []
     for coordinate in observations.coordinates:

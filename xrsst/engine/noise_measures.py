@@ -9,12 +9,15 @@ import numpy as np
 from xrsst.engine import content, lazy, point_noise
 from xrsst.engine.grid_noise import BUCKETS, GridNoise
 from xrsst.engine.lazy import Array
-from xrsst.engine.roughness import Roughness
-from xrsst.engine.scene_table import PATTERNS, SceneTable
+from xrsst.engine.roughness import FEWEST, Roughness
+from xrsst.engine.scene_table import SceneTable
+from xrsst.engine.time_factors import factors
 
 #: Differences leave some of a smooth error. These shares of its power are put down to that, for
 #: differences of near and of farther neighbours.
 _NEAR_LEAK, _FAR_LEAK = 0.01, 0.05
+#: The same for the roughness that stays from scene to scene, which the edge of an error has too.
+_STEADY_LEAK = 0.1
 #: A change in a scene's coverage lets a steady error move its amplitudes. Their variance is taken
 #: as this many times the error's power times the square of that change.
 _COVERAGE_LEAK = 2.0
@@ -30,7 +33,7 @@ class NoiseRecord(NamedTuple):
     scenes: Array
     point_value: Array
     point_place: Array
-    sample_time: Array
+    sample_steps: Array
     point_time: Array
 
 
@@ -43,6 +46,14 @@ class Totals(NamedTuple):
     sigma: Array
     #: About the mean square of any steady error, in the residual's units.
     steady: Array
+
+
+class Change(NamedTuple):
+    """How the error that is tested for may change with time. That is no fault of the noise."""
+
+    timings: tuple[str, ...] = ()
+    #: With onsets: for each test the step at which its error began, or NaN if it shows none.
+    onset: Array = None
 
 
 class Measures(NamedTuple):
@@ -99,12 +110,13 @@ class Measures(NamedTuple):
         return cls(*(packed[..., i] for i in range(len(cls._fields))))
 
 
-def measure(record: NoiseRecord, totals: Totals) -> Array:
+def measure(record: NoiseRecord, totals: Totals, change: Change) -> Array:
     """Packed ``Measures``."""
     kept = {name: a for name, a in zip(record._fields[:5], record, strict=False) if a is not None}
     shell = record._replace(**dict.fromkeys(kept))
-    arrays = (*totals, *kept.values())
-    function = partial(_in_slabs, shell, tuple(kept))
+    onset = np.full(np.shape(totals.count), np.nan) if change.onset is None else change.onset
+    arrays = (*totals, onset, *kept.values())
+    function = partial(_in_slabs, shell, tuple(kept), change.timings)
     return lazy.over_tests(function, np.ndim(totals.count), (len(Measures._fields),), *arrays)
 
 
@@ -115,7 +127,9 @@ def chance_of_variance(ratio: Array, freedom: Array) -> Array:
     return chdtrc(np.where(freedom > 0, freedom, np.nan), np.maximum(ratio, 0) * freedom)
 
 
-def _in_slabs(shell: NoiseRecord, names: tuple[str, ...], *arrays: np.ndarray) -> np.ndarray:
+def _in_slabs(
+    shell: NoiseRecord, names: tuple[str, ...], timings: tuple[str, ...], *arrays: np.ndarray
+) -> np.ndarray:
     shape = np.shape(arrays[0])
     tests = math.prod(shape)
     flat = [np.reshape(array, (tests, *np.shape(array)[len(shape) :])) for array in arrays]
@@ -123,34 +137,46 @@ def _in_slabs(shell: NoiseRecord, names: tuple[str, ...], *arrays: np.ndarray) -
     step = max(1, _SLAB // max(math.prod(array.shape[1:]) for array in flat))
     for start in range(0, tests, step):
         slab = [array[start : start + step] for array in flat]
-        totals, kept = Totals(*slab[:4]), slab[4:]
+        totals, change, kept = Totals(*slab[:4]), Change(timings, slab[4]), slab[5:]
         record = shell._replace(**dict(zip(names, kept, strict=True)))
         with np.errstate(all="ignore"):
-            for name, values in _measure(record, totals).items():
+            for name, values in _measure(record, totals, change).items():
                 found[start : start + step, Measures._fields.index(name)] = values
     return found.reshape(*shape, len(Measures._fields))
 
 
-def _measure(record: NoiseRecord, totals: Totals) -> dict[str, Array]:
+def _measure(record: NoiseRecord, totals: Totals, change: Change) -> dict[str, Array]:
     count, squares, sigma, steady = totals
     found: dict[str, Array] = {"count": 0, "repeats": 0, "persistence": 0, "filled": 0}
     grid = None if record.grid is None else GridNoise.of(record.grid)
     if grid is not None:
-        found |= _of_roughness(grid.roughness, count, squares)
+        # The scenes beyond the sample may hold more of an error that changes.
+        alike = np.isnan(change.onset) * (not change.timings)
+        found |= _of_roughness(grid.roughness, count, squares * alike)
     elif record.sample is not None:
-        points = point_noise.measure(record.sample, record.sample_time)
+        steps, time, span = record.sample_steps
+        sample, kept = record.sample, _unchanging(steps, change.onset)
+        if not kept.all():
+            sample = np.where(kept[:, None], sample, np.nan)
+            squares = np.where(kept.all(axis=-1), squares, 0)  # It has all of the change.
+        if change.timings:
+            sample = point_noise.without_timed_error(
+                sample, factors(change.timings, time, span, time[0])
+            )
+            squares = squares - 1.25 * count * _power(record.sample, sample)
+        points = point_noise.measure(sample, time)
         found |= _of_roughness(points.roughness.packed()[:, None], count, squares)
         found |= _of_points(points)
         # In small scenes, a point's neighbours are of other dates.
         lone = (points.scene_size < point_noise.SMALLEST_SCENE) & (points.of_scenes.count > 1)
         found["neighbour_distance"] = np.where(lone, np.inf, found["neighbour_distance"])
     if record.scenes is not None:
-        found |= _of_scenes(record.scenes, steady)
+        found |= _of_scenes(record.scenes, steady, change)
     if grid is not None:
         found["persistence"] = _persistence(grid, found)
     if record.point_value is not None:
-        kept = content.Points(record.point_value, record.point_place)
-        found["repeats"] = content.share_of_repeats(kept, record.point_time, sigma)
+        remembered = content.Points(record.point_value, record.point_place)
+        found["repeats"] = content.share_of_repeats(remembered, record.point_time, sigma)
     return found
 
 
@@ -215,7 +241,25 @@ def _of_points(points: point_noise.PointNoise) -> dict[str, Array]:
     }
 
 
-def _of_scenes(rows: np.ndarray, steady: np.ndarray) -> dict[str, Array]:
+def _unchanging(steps: np.ndarray, onset: np.ndarray) -> np.ndarray:
+    """(test, step): those before the onset; or, if they are too few, those from it on."""
+    before = steps < onset[:, None]
+    enough = before.sum(axis=-1, keepdims=True) >= max(FEWEST, len(steps) / 3)
+    return np.where(enough, before, ~before)
+
+
+def _power(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """The mean of z² that a sample has lost."""
+    lost = (before[:, 0] ** 2 - after[:, 0] ** 2) / before[:, 1] ** 2
+    return np.nansum(lost, axis=-1) / np.isfinite(lost).sum(axis=-1)
+
+
+def _of_scenes(rows: np.ndarray, steady: np.ndarray, change: Change) -> dict[str, Array]:
+    about_all = {
+        "repeats": content.share_of_repeated_scenes(rows),
+        "filled": np.count_nonzero(SceneTable.of(rows).count, axis=-1),
+    }
+    rows = rows * _unchanging(np.arange(rows.shape[-2]), change.onset)[..., None]
     order = np.argsort(SceneTable.of(rows).time, axis=-1, kind="stable")
     table = SceneTable.of(np.take_along_axis(rows, order[..., None], axis=-2))
     filled, seen = table.count > 0, table.precision > 0
@@ -226,26 +270,37 @@ def _of_scenes(rows: np.ndarray, steady: np.ndarray) -> dict[str, Array]:
 
     # Where scenes see different ground, a steady error moves their amplitudes too.
     coverage = table.precision / np.where(filled, table.weight, 1)[..., None]
-    change = np.fmax.reduce((coverage / mean(coverage, filled[..., None]) - 1) ** 2, axis=-1)
-    typical = np.nansum(change * filled, axis=-1, keepdims=True) / scenes[:, None]
+    moved = np.fmax.reduce((coverage / mean(coverage, filled[..., None]) - 1) ** 2, axis=-1)
+    typical = np.nansum(moved * filled, axis=-1, keepdims=True) / scenes[:, None]
     # In a few scenes, their own offsets pass for a part of the steady error.
     spread = mean((table.amplitude - mean(table.amplitude, seen)) ** 2 * coverage, seen)[:, 0]
     steady = np.maximum(steady - 3 * np.fmax.reduce(spread, axis=-1) / np.maximum(scenes - 1, 1), 0)
-    leak = _COVERAGE_LEAK * steady[:, None, None] * np.fmax(change, typical)[..., None]
+    leak = _COVERAGE_LEAK * steady[:, None, None] * np.fmax(moved, typical)[..., None]
+
+    timed = factors(change.timings, table.time, table.span, table.time.max())
+    design = np.concatenate([np.ones((*filled.shape, 1)), timed], axis=-1)
 
     def scatter(inflation: Array) -> tuple[Array, Array]:
         weight = np.where(seen, table.precision / inflation, 0)
         gaps = table.amplitude - mean(table.amplitude, weight)
+        if change.timings:
+            gram = np.einsum("tsp,tsi,tsj->tpij", weight, design, design)
+            fit = (
+                np.linalg.pinv(gram, 1e-10, hermitian=True)
+                @ np.einsum("tsp,tsi->tpi", weight * np.nan_to_num(gaps), design)[..., None]
+            )
+            gaps = gaps - np.einsum("tsi,tpi->tsp", design, fit[..., 0])
         shrunk = weight / (1 + weight * leak / np.where(seen, coverage, 1))
-        ratio = (shrunk * gaps**2).sum(axis=-2) / (each - 1)
-        return np.fmax.reduce(np.where(each > 1, ratio, np.nan), axis=-1), gaps * np.sqrt(weight)
+        ratio = (shrunk * gaps**2).sum(axis=-2) / (each - design.shape[-1])
+        return np.fmax.reduce(
+            np.where(each > design.shape[-1], ratio, np.nan), axis=-1
+        ), gaps * np.sqrt(weight)
 
     weighed, scores = scatter(table.inflation)
     scores = np.moveaxis(np.where(seen, scores, np.nan), -1, -2)
     lopsided = np.abs((scores > 0).sum(axis=-1) / each - 0.5)
     return {
-        "repeats": content.share_of_repeated_scenes(rows),
-        "filled": np.count_nonzero(table.count, axis=-1),
+        **about_all,
         "scenes": scenes,
         "scene_size": (table.count * filled).sum(axis=-1) / scenes,
         "inflation": (table.inflation * seen).sum(axis=(-1, -2)) / each.sum(axis=-1),
@@ -253,13 +308,13 @@ def _of_scenes(rows: np.ndarray, steady: np.ndarray) -> dict[str, Array]:
         "weighed_scatter": weighed,
         "any_scatter": scatter(table.count[..., None])[0],
         "serial": np.fmax.reduce(point_noise.dependence(scores).successive, axis=-1),
-        "above": 0.5 + np.fmax.reduce(lopsided[..., :PATTERNS], axis=-1),
+        "above": 0.5 + np.fmax.reduce(lopsided, axis=-1),
     }
 
 
 def _persistence(grid: GridNoise, found: dict[str, Array]) -> Array:
     both = Roughness.of(grid.roughness.sum(axis=-2))
-    leak = _NEAR_LEAK * found["power"] * both.near_count * (grid.scenes - 1)
+    leak = _STEADY_LEAK * found["power"] * both.near_count * (grid.scenes - 1)
     ratio = ((grid.sketch**2).sum(axis=-1) - leak) / grid.sketch_squares
     freedom = 1 / (1 / BUCKETS + 3 * grid.scenes / both.near_count)
     established = chance_of_variance(ratio, freedom) < 1e-3

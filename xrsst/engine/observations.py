@@ -121,7 +121,7 @@ class Observations:
 
     def given(self, spec: SumSpec) -> list[np.ndarray]:
         """The values, on an in-memory block, of the columns that are not separable."""
-        if not spec.functions:
+        if not (spec.functions or spec.timed):
             return [*self.columns]
         return list(map(self.patterns(spec), range(len(spec.separable), spec.columns)))
 
@@ -131,10 +131,14 @@ class Observations:
 
         def values(column: int) -> np.ndarray:
             if column < separable:
-                return reduce(np.multiply, map(Factor.at, spec.separable[column], unit))
+                one = np.ones((1,) * self.residual.ndim)
+                return reduce(np.multiply, map(Factor.at, spec.separable[column], unit), one)
             if column < separable + functions:
                 return spec.functions[column - separable](self.coordinates, unit)
-            return self.columns[column - separable - functions]
+            if (place := column - separable - functions) < len(spec.timed):
+                steady, factor = spec.timed[place]
+                return values(steady) * self.coordinates[factor]
+            return self.columns[place - len(spec.timed)]
 
         return values
 

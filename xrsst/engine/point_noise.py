@@ -21,7 +21,7 @@ _BLOCK = 16
 class Sample(NamedTuple):
     #: (…, field, point): the residual, σ, x and y.
     values: Array
-    #: (2, point): the number of its step among all so far, and the time of its scene.
+    #: (3, point): the number of its step among all so far, and the time and span of its scene.
     steps: np.ndarray
 
 
@@ -77,8 +77,8 @@ def extended(
     values = lazy.pick(values, {step + 2: within}).reshape(
         *shape[:step], 4, -1 if kept.size * size else 0
     )
-    scenes = times[kept] if len(times) > 1 else np.resize(times, len(kept))
-    steps = np.repeat([first + kept, scenes], len(within), axis=-1).astype(np.float64)
+    scenes = np.broadcast_to(times, (2, shape[step]))[:, kept]
+    steps = np.repeat([first + kept, *scenes], len(within), axis=-1).astype(np.float64)
     if earlier is not None:
         still = np.flatnonzero(earlier.steps[0] // run % stride == 0)
         values = np.concatenate([lazy.pick(earlier.values, {step + 1: still}), values], axis=-1)
@@ -132,6 +132,25 @@ def measure(values: np.ndarray, times: np.ndarray) -> PointNoise:
         (centred > 0).sum(axis=-1) / filled,
         *offsets,
     )
+
+
+def without_timed_error(values: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """A sample's values, less a fit of these factors (point, factor) times a smooth pattern."""
+    values = values.copy()
+    for residual, sigma, *places in values:
+        seen = np.isfinite(residual + sigma + sum(places)) & (sigma > 0)
+        x, y = (
+            (p[seen] - p[seen].mean()) / (p[seen].std() or 1) if seen.any() else p[seen]
+            for p in places
+        )
+        smooth = np.stack([x**0, x, y, x * x, x * y, y * y][: 6 if seen.sum() > 200 else 1], axis=1)
+        timed = (smooth[:, :, None] * factors[seen, None, :]).reshape(
+            len(x), smooth.shape[1] * factors.shape[1]
+        )
+        design = np.hstack([timed, smooth]) / sigma[seen, None]
+        fit = np.linalg.lstsq(design, residual[seen] / sigma[seen], rcond=1e-9)[0]
+        residual[seen] -= timed @ fit[: timed.shape[1]]
+    return values
 
 
 def dependence(values: np.ndarray) -> Dependence:

@@ -87,7 +87,7 @@ def _records(
     width = 1 + spec.columns - len(spec.separable)
     # Scenes that share their locations share their patterns' values too.
     places = math.prod(np.broadcast_shapes(*(values.shape for values in block.coordinates)))
-    if once := places * len(spec.functions) <= 4 * BUDGET:
+    if once := places * (len(spec.functions) + len(spec.timed)) <= 4 * BUDGET:
         block = replace(block, columns=tuple(block.given(spec)))
     for index in slabs(block.residual.shape, min(_SLAB, BUDGET // width)):
         slab = block.cut(index)

@@ -10,7 +10,8 @@ from xrsst.engine.sums import Sums
 
 #: The table follows this many of a bank's first patterns, which are its smoothest.
 PATTERNS = 6
-SIZE = 4 + 3 * PATTERNS
+_SCALARS = 5
+SIZE = _SCALARS + 3 * PATTERNS
 #: The count of a scene of which only the label is known.
 UNKNOWN = -1.0
 
@@ -18,7 +19,9 @@ UNKNOWN = -1.0
 class SceneTable(NamedTuple):
     """Arrays over (…, scene), and for the last three over (…, scene, pattern)."""
 
+    #: Its middle and its length, in seconds; or its number and 0.
     time: Array
+    span: Array
     count: Array
     #: Σ(residual/σ)² and Σ1/σ².
     squares: Array
@@ -31,8 +34,8 @@ class SceneTable(NamedTuple):
 
     @classmethod
     def of(cls, rows: Array) -> "SceneTable":
-        parts = (rows[..., 4 + i * PATTERNS : 4 + (i + 1) * PATTERNS] for i in range(3))
-        return cls(*(rows[..., i] for i in range(4)), *parts)
+        parts = (rows[..., i : i + PATTERNS] for i in range(_SCALARS, SIZE, PATTERNS))
+        return cls(*(rows[..., i] for i in range(_SCALARS)), *parts)
 
     def packed(self) -> np.ndarray:
         """As rows (…, scene, term), with the patterns cut or padded to their fixed number."""
@@ -57,13 +60,17 @@ def rows(sums: Sums, inflation: Array) -> Array:
 
 
 def dated(rows: Array, times: np.ndarray) -> Array:
-    return np.where(np.arange(SIZE) == 0, times[:, None], rows)
+    """With the times (2, scene) and the spans of their scenes."""
+    if lazy.is_lazy(rows):
+        times = lazy.chunked(times, (-1, rows.chunks[-2]))
+    term = np.arange(SIZE)
+    return np.where(term == 0, times[0][:, None], np.where(term == 1, times[1][:, None], rows))
 
 
 def unknown(filled: Array) -> Array:
     """Rows for scenes of which it is known only whether they held anything."""
-    return np.where(filled, UNKNOWN, 0.0)[..., None] * (np.arange(SIZE) == 1)
+    return np.where(filled, UNKNOWN, 0.0)[..., None] * (np.arange(SIZE) == 2)
 
 
 def _packed(*columns: np.ndarray) -> np.ndarray:
-    return SceneTable(0, *columns).packed()
+    return SceneTable(0, 0, *columns).packed()

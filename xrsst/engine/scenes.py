@@ -1,12 +1,13 @@
 """Stacks of scenes: each scene's sums, reduced block by block."""
 
 import math
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from xrsst.engine import points
-from xrsst.engine.lazy import BUDGET, Array, split
+from xrsst.engine.lazy import BUDGET, Array, over_tests, split
 from xrsst.engine.moments import GridMoments, grid_moments
 from xrsst.engine.observations import Observations
 from xrsst.engine.spec import SumSpec
@@ -15,7 +16,30 @@ from xrsst.engine.sums import Sums
 
 def sums(observations: Observations, spec: SumSpec) -> Sums:
     """The sums (…, step) of each scene on its own."""
-    return Sums(_vectors(observations, spec), spec)
+    step, first = observations.tests, min((factor for _, factor in spec.timed), default=0)
+    factors = observations.coordinates[first:]
+    if not spec.timed or any(f.size > f.shape[step] or np.isnan(f).any() for f in factors):
+        return Sums(_vectors(observations, spec), spec)
+    # A factor f that is one number a scene turns its sums into f·S and f²·G.
+    plain, sources, by = spec.untimed
+    steady = replace(
+        observations,
+        coordinates=observations.coordinates[:first],
+        domain=observations.domain[:first],
+    )
+    vectors = _vectors(steady, plain)
+    table = np.ones((*vectors.shape[:-1][step:], len(observations.coordinates) + 1))
+    table[:, first:-1] = np.stack([factor.ravel() for factor in factors], axis=-1)
+    table = np.broadcast_to(table, vectors.shape[:step] + table.shape)
+    return Sums(
+        over_tests(partial(_timed, sources, by), step + 1, (spec.size,), vectors, table), spec
+    )
+
+
+def _timed(
+    sources: np.ndarray, by: np.ndarray, vectors: np.ndarray, factors: np.ndarray
+) -> np.ndarray:
+    return vectors[..., sources] * factors[..., by[:, 0]] * factors[..., by[:, 1]]
 
 
 def _vectors(observations: Observations, spec: SumSpec) -> Array:

@@ -2,14 +2,14 @@
 
 A vector of sums holds the count n, the sum of squares Q, the sum of squared weights, the score
 S of every column, and then the entries of the Gram matrix G that someone needs, diagonal first.
-The columns are the separable patterns, the function patterns, the tabulated patterns and the
-Jacobian's columns, in that order.
+The columns are the separable patterns, the function patterns, the timed patterns, the tabulated
+patterns and the Jacobian's columns, in that order.
 """
 
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -75,6 +75,10 @@ class SumSpec:
     known_scale: bool = True
     #: Columns whose whole Gram matrix is kept, beyond what the experts need.
     coupled: tuple[int, ...] = ()
+    #: For each timed pattern: its separable one, and the coordinate that holds its factor in time.
+    timed: tuple[tuple[int, int], ...] = ()
+    #: Further sets of columns whose Gram matrix is kept.
+    groups: tuple[tuple[int, ...], ...] = ()
 
     def __dask_tokenize__(self) -> tuple[object, ...]:
         options = (self.fitted, self.scale, self.clip, self.known_scale, self.coupled)
@@ -82,7 +86,7 @@ class SumSpec:
 
     @property
     def patterns(self) -> int:
-        return len(self.separable) + len(self.functions) + self.tabulated
+        return len(self.separable) + len(self.functions) + len(self.timed) + self.tabulated
 
     @property
     def columns(self) -> int:
@@ -104,7 +108,9 @@ class SumSpec:
     def rows(self) -> dict[tuple[int, int], int]:
         """The place in a vector of sums of each kept Gram entry (i, j), with i ≥ j."""
         pairs = dict.fromkeys((column, column) for column in range(self.columns))
-        for group in dict.fromkeys([*(bet.columns for bet in self.bets), self.coupled]):
+        for group in dict.fromkeys(
+            [*(bet.columns for bet in self.bets), self.coupled, *self.groups]
+        ):
             pairs.update(dict.fromkeys((j, i) for i, j in itertools.combinations(sorted(group), 2)))
         for column in range(self.patterns, self.columns):
             pairs.update(dict.fromkeys((column, other) for other in range(column)))
@@ -114,6 +120,28 @@ class SumSpec:
         """The places of a block of the Gram matrix."""
         rows = [self.rows[max(i, j), min(i, j)] for i in first for j in second]
         return np.array(rows, dtype=np.int64).reshape(len(first), len(second))
+
+    @cached_property
+    def untimed(self) -> tuple["SumSpec", np.ndarray, np.ndarray]:
+        """A spec without the timed patterns; and how each of our sums comes from one of its sums.
+
+        That is the sum's place there, and the (sum, 2) coordinates that multiply it, or −1.
+        """
+        first = len(self.separable) + len(self.functions)
+        rest = range(first, self.columns - len(self.timed))
+        column = [*range(first), *(steady for steady, _ in self.timed), *rest]
+        by = [*[-1] * first, *(coordinate for _, coordinate in self.timed), *[-1] * len(rest)]
+        pairs = [(max(column[i], column[j]), min(column[i], column[j])) for i, j in self.rows]
+        groups = tuple(dict.fromkeys(pair for pair in pairs if pair[0] != pair[1]))
+        token = repr((self.__dask_tokenize__(), "untimed"))
+        plain = replace(self, token=token, bets=(), coupled=(), timed=(), groups=groups)
+        sources = [*range(SCORE), *(SCORE + c for c in column), *(plain.rows[p] for p in pairs)]
+        factors = [
+            *[(-1, -1)] * SCORE,
+            *((k, -1) for k in by),
+            *((by[i], by[j]) for i, j in self.rows),
+        ]
+        return plain, np.array(sources), np.array(factors)
 
     @cached_property
     def powers(self) -> np.ndarray:

@@ -47,6 +47,12 @@ class Sums:
         """Per pattern, whether it is more than rounding error at the locations seen."""
         return self.information > 1e-12 * self.weight[..., None]
 
+    @property
+    def projection(self) -> Array:
+        """S/√V, which is standard normal under the null; 0 for a pattern that was not seen."""
+        seen = self.informed
+        return seen * self.score / np.sqrt(np.where(seen, self.information, 1))
+
     def gram(self, columns: Sequence[int]) -> Array:
         """A block of G, which must be among those that the spec keeps."""
         return self.vectors[..., self.spec.gram_rows(columns, columns)]

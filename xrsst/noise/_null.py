@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from xrsst._errors import InputError
 from xrsst._roles import Roles
+from xrsst.betting import RULES, Rule
 from xrsst.engine.weighing import Weighing
 
 
@@ -67,6 +68,10 @@ def null_of(noise: object) -> Null:
         if isinstance(noise, null.kind):
             return null
     raise InputError(f"noise must come from xrsst.noise, as in noise.Gaussian(), not {noise!r}.")
+
+
+def rule_of(null: Null, *, onset: bool) -> Rule:
+    return RULES[f"{null.rule} with onsets" if onset else null.rule]
 
 
 def recorded(noise: Noise) -> str:

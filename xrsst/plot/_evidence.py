@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from xrsst.plot._plotted import POINT, Index, PlottedResult
-from xrsst.plot._style import ACCENT, BAND, COLOURS, QUANTILES, open_frame, rounded
+from xrsst.plot._style import ACCENT, BAND, COLOURS, QUANTILES, label_dates, open_frame, rounded
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -76,6 +76,8 @@ def _trajectories(plotted: PlottedResult, curves: list[_Curve], ax: "Axes") -> "
         x, marker = along(curve.step), "." if plotted.steps <= _FEW_STEPS else ""
         stop = f"{'median ' * bool(plotted.ensemble)}stop at step {curve.stop:,.0f}"
         stopped, alone = curve.stop <= plotted.steps, len(curves) == 1
+        if stopped and plotted.dates is not None and not plotted.ensemble:
+            stop = f"first rejected on {along(np.array([curve.stop]))[0].astype('M8[D]')}"
         label = _label(plotted, curve) + (f"; {stop}" if stopped and not alone else "")
         lines += ax.plot(x, curve.middle, color=colour, marker=marker, label=label)
         if plotted.ensemble:
@@ -96,14 +98,10 @@ def _trajectories(plotted: PlottedResult, curves: list[_Curve], ax: "Axes") -> "
 
 
 def _label_steps(plotted: PlottedResult, stop: float, ax: "Axes") -> None:
-    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
     from matplotlib.ticker import MaxNLocator
 
     if plotted.dates is not None:
-        locator = AutoDateLocator(minticks=3, maxticks=8)
-        ax.xaxis.set_major_locator(locator)
-        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
-        ax.set_xlabel("date")
+        label_dates(ax)
         return
     if plotted.steps > 1000 and stop < plotted.steps / 50:
         ax.set_xscale("log")

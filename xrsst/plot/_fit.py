@@ -51,11 +51,18 @@ def fit_of(
     top: int | None = None,
 ) -> Fit:
     bank = _bank_of(plotted, bank)
-    if data is None:
+    if is_series(plotted):
+        raise InputError("This result is of a series at one place, which has no pattern in space.")
+    # An error that changes with time has no place on a map of the mean.
+    if data is None or bind(bank, _coords(plotted)).patterns[plotted.rows[0].column].timing:
         return _leading_pattern(plotted, bank)
     if not isinstance(data, BankOnData):
         data = place(data, bank, var, sigma, _sequence(plotted, data))
     return _correction(plotted, data, top)
+
+
+def is_series(plotted: PlottedResult) -> bool:
+    return not plotted.result.sizes["coordinate"] and saved_bank(plotted.result) is not None
 
 
 def _sequence(plotted: PlottedResult, data: Data) -> str | None:
@@ -87,13 +94,13 @@ def _bank_of(plotted: PlottedResult, bank: Bank | None) -> Bank:
             "the same bank again, with bank=."
         )
     domain = dict(zip(_coords(plotted), map(tuple, _domain(plotted).tolist()), strict=True))
-    if bind(bank, tuple(domain) or ("x",)).digest != result.attrs["bank_digest"]:
+    if bind(bank, tuple(domain)).digest != result.attrs["bank_digest"]:
         raise InputError("This is not the bank that made the result. Pass that one as bank=.")
     return with_domain(bank, domain)
 
 
 def _leading_pattern(plotted: PlottedResult, bank: Bank) -> Fit:
-    row, bound = plotted.rows[0], bind(bank, _coords(plotted) or ("x",))
+    row, bound = plotted.rows[0], bind(bank, _coords(plotted))
     amplitude = float(np.nan_to_num(row.amplitude))
     units = "" if plotted.units in ("", "1") else f" {plain(plotted.units)}"
     label = f"{rounded(amplitude)}{units} × {plain(row.pattern)}"
@@ -103,7 +110,9 @@ def _leading_pattern(plotted: PlottedResult, bank: Bank) -> Fit:
         axes, places, bounds = _own_places(table, table)
         fitted = reduced(amplitude * table.variable, xr.Variable((), 1.0), places, bounds)
         return Fit(axes, bounds, fitted, None, label, None)
-    coefficients = amplitude * (np.arange(len(bound.patterns)) == row.column)
+    coefficients = amplitude * (
+        np.arange(len(bound.patterns)) == bound.column[bound.patterns[row.column].steady]
+    )
     fitted = _evaluated(bound, _domain(plotted), coefficients)
     return Fit(_axes(plotted), _domain(plotted), fitted, None, label, _bump(plotted, row))
 
@@ -122,8 +131,14 @@ def _correction(plotted: PlottedResult, placed: BankOnData, top: int | None) -> 
     if over_time and saved_rule(plotted.result).resists_outliers:
         roles = replace(roles.selected(partial(_median, roles.sequence)), times=(), chosen=None)
     placed = replace(placed, roles=roles, domain=_domain(plotted))
+    if bound.timings and roles.spans() is None:  # The median has no date, and needs none.
+        placed = replace(
+            placed,
+            roles=replace(roles, residual=roles.residual.assign_coords(time=np.datetime64(0, "s"))),
+        )
     top = min(_enough(plotted, bound) if top is None else top, len(bound.patterns))
-    chosen = np.array([other.column for other in plotted.rows if other.test == row.test][:top])
+    steady = (other for other in plotted.rows if not bound.patterns[other.column].timing)
+    chosen = np.array([other.column for other in steady if other.test == row.test][:top])
     coefficients = np.asarray(regression.fit(placed.observations(), bound.spec(), chosen, RIDGE))
     label = "fit of the leading pattern" if top == 1 else f"fit of the {top} leading patterns"
 

@@ -9,7 +9,7 @@ from xrsst.banks import Bank
 from xrsst.banks._options import whole
 from xrsst.diagnostics.stored import saved_bank
 from xrsst.plot._evidence import draw_evidence
-from xrsst.plot._fit import Fit, fit_of
+from xrsst.plot._fit import Fit, fit_of, is_series
 from xrsst.plot._pattern import aspect, draw_pattern, figure_size
 from xrsst.plot._plotted import plotted_result
 from xrsst.plot._regions import draw_regions, map_size, rows_of
@@ -173,7 +173,7 @@ class Plots:
         """
         found = plotted_result(self._result, trajectory=True)
         unknown = data is None and bank is None and saved_bank(found.result) is None
-        fit = None if unknown else fit_of(found, data, bank, var, sigma, top)
+        fit = None if unknown or is_series(found) else fit_of(found, data, bank, var, sigma, top)
         if fig is None:
             size = (_SUMMARY_SIZE[0], PANEL_SIZE[1]) if fit is None else _SUMMARY_SIZE
             fig = require("matplotlib.pyplot", "plot").figure(figsize=size)

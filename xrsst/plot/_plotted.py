@@ -97,7 +97,8 @@ def _ensemble(result: xr.Dataset) -> tuple[Hashable, ...]:
 
 
 def _dates(result: xr.Dataset, sequence: str | None) -> np.ndarray | None:
-    index = result.indexes.get(sequence)
+    dated = "time" in result.coords and result["time"].dims == (sequence,)
+    index = result["time"].to_index() if dated else result.indexes.get(sequence)
     if index is None or index.dtype.kind != "M" or not len(index):
         return None
     return index.values if index.is_monotonic_increasing and index[0] < index[-1] else None

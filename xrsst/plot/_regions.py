@@ -16,7 +16,6 @@ from xrsst.plot._style import (
     label_place,
     open_frame,
     plain,
-    with_units,
 )
 from xrsst.regions import export
 
@@ -24,11 +23,6 @@ if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
-_MEANINGS = {
-    "along": ("too fast", "too slow"),
-    "speed": ("too fast", "too slow"),
-    "across": ("heads too far left", "too far right"),
-}
 _NAMED, _MOST_INTERVALS = 5, 30
 
 
@@ -65,9 +59,7 @@ def draw_regions(
 ) -> "list[Artist]":
     """``seen`` is x and y of the observations, and for a grid (y, x) which cells hold any."""
     component = rows["component"].iloc[0]
-    label = with_units(f"bias {plain(component)}".strip(), table.attrs["residual_units"])
-    low, high = _MEANINGS.get(component or quantity, ("too high", "too low"))
-    label += f"\n− model {low}    + {high}"
+    label = signed_label("bias", component, quantity, table.attrs["residual_units"])
     if not is_map(rows):
         return _intervals(table, rows[rows["n_obs"] > 0], label, ax)
     artists = _map(table, rows, label, ax, seen)
@@ -86,22 +78,18 @@ def _map(
 
     paths = np.array([*_paths(table, rows), None], object)[:-1]
     tested, flagged = (rows["n_obs"] > 0).to_numpy(), rows["flagged"].to_numpy()
-    sizes = rows["bias"].abs()[flagged if flagged.any() else tested]
-    limit = (
-        max(
-            float(sizes.quantile(0.9 if len(sizes) > 20 else 1)), float(rows["bias"].abs().median())
-        )
-        or 1
-    )
+    sizes = rows["bias"].abs()
+    limit = np.fmax(sizes.quantile(0.95), sizes[flagged].median() if flagged.any() else 0) or 1
+    tiled = export.tile_side(table) is not None
     fill = PathCollection(paths[tested].tolist(), cmap=SIGNED, edgecolors="0.6", linewidths=0.3)
     fill.set(array=rows["bias"][tested].to_numpy(), clim=(-limit, limit))
     edges = PathCollection(paths[flagged].tolist(), facecolors="none", edgecolors="0.05", zorder=3)
-    edges.set_linewidth(1.4 if flagged.sum() < 60 else 0.6)
+    edges.set_linewidth(1.4 if tiled and flagged.sum() < 60 else 0.8)
     artists: list[Artist] = [ax.add_collection(fill), ax.add_collection(edges)]
     keys = [
         Line2D([], [], marker="s", ms=8, mfc="none", mec="0.05", mew=1.4, ls="", label="flagged")
     ]
-    if export.tile_side(table) is None and not tested.all():
+    if not tiled and not tested.all():
         ax.add_collection(PathCollection(paths[~tested].tolist(), facecolors="0.7", linewidths=0))
         keys.append(Line2D([], [], marker="s", ms=8, color="0.7", ls="", label="not tested"))
     corners = np.concatenate([path.vertices for path in paths[tested]])
@@ -115,9 +103,14 @@ def _map(
     ax.set_aspect("equal")
     ax.locator_params(nbins=5, steps=[1, 2, 5, 10])
     for number, (_, row) in enumerate(rows[flagged].head(_NAMED).iterrows(), 1):
-        text = ax.text(
-            row["x"], row["y"], str(number), ha="center", va="center", weight="bold", zorder=5
-        )
+        # Beside an outline, which may be too small to hold its number.
+        pointer: dict[str, Any] = {
+            "xytext": (14, 10),
+            "textcoords": "offset points",
+            "arrowprops": {"arrowstyle": "-"},
+        }
+        style: dict[str, Any] = {"ha": "center", "va": "center", "weight": "bold", "zorder": 5}
+        text = ax.annotate(str(number), (row["x"], row["y"]), **style, **({} if tiled else pointer))
         text.set_path_effects([withStroke(linewidth=2.5, foreground="white")])
     ax.legend(
         handles=keys,
@@ -176,7 +169,9 @@ def _intervals(table: xr.Dataset, rows: pd.DataFrame, label: str, ax: "Axes") ->
             artists += ax.plot(at[chosen], part["bias"], "o", color=colour, label=name)
             ax.vlines(at[chosen], part["lower"], part["upper"], colour)
     if side:
-        label_place(ax.xaxis, axis, json.loads(table.attrs["coordinate_units"])[axis], np.ptp(at))
+        label_place(
+            ax.xaxis, axis, json.loads(table.attrs["coordinate_units"])[axis], float(np.ptp(at))
+        )
     else:
         ax.set_xticks(at, map(plain, rows["region"]), rotation=60 * (len(at) > 4), ha="right")
     if rows["tolerance"].any():

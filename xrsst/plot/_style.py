@@ -19,6 +19,12 @@ BAND = "5–95%"
 PANEL_SIZE = (6.0, 3.8)
 
 _LONGEST = 48
+#: What a negative and a positive residual say of the model.
+_MEANINGS = {
+    "along": ("too fast", "too slow"),
+    "speed": ("too fast", "too slow"),
+    "across": ("heads too far left", "too far right"),
+}
 
 
 def axes(ax: "Axes | None", size: tuple[float, float]) -> "Axes":
@@ -39,12 +45,27 @@ def with_units(name: str, units: str) -> str:
     return name if units in ("", "1") else f"{name} [{plain(units)}]"
 
 
+def signed_label(name: str, component: str, quantity: str, units: str) -> str:
+    low, high = _MEANINGS.get(component or quantity, ("too high", "too low"))
+    part = f"{component} the flow" if component in ("along", "across") else plain(component)
+    return f"{with_units(f'{name} {part}'.strip(), units)}\n− model {low}    + {high}"
+
+
 def label_place(axis: Any, name: str, units: str, span: float) -> None:
     """Long distances read in kilometres, while the axis keeps the data's own numbers."""
     if units in ("m", "metre", "metres", "meter", "meters") and span >= 3000:
         axis.set_major_formatter(lambda value, _: f"{value / 1000:.8g}".replace("-", "−"))
         units = "km"
     axis.set_label_text(with_units(plain(name), units))
+
+
+def label_dates(ax: "Axes") -> None:
+    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+
+    locator = AutoDateLocator(minticks=3, maxticks=12)
+    ax.xaxis.set_major_locator(locator)
+    ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    ax.set_xlabel("date")
 
 
 def open_frame(ax: "Axes") -> None:

@@ -85,7 +85,9 @@ def _tiles(data: xr.Dataset, side: float, check: Any) -> RegionMap:
     }
     if not axes or not all(np.isfinite(axis.values).any() for axis in axes.values()):
         raise InputError("Tiles need x (and y) coordinates. Add them, or leave out the regions.")
-    cells = {name: np.floor(axis.astype(np.float64) / side) for name, axis in axes.items()}
+    cells: dict[str, Any] = {
+        name: np.floor(axis.astype(np.float64) / side) for name, axis in axes.items()
+    }
     is_grid = len({axis.dims for axis in axes.values()}) == len(axes) > 1 and all(
         axis.ndim == 1 for axis in axes.values()
     )
@@ -93,7 +95,7 @@ def _tiles(data: xr.Dataset, side: float, check: Any) -> RegionMap:
         (rows, down), (columns, across) = (_numbered(cells[name].values) for name in "yx")
         check(len(rows) * len(columns))
         table = pd.MultiIndex.from_product([rows, columns], names=["y", "x"]).to_frame(index=False)
-        parts = cells["y"].copy(data=down * len(columns)), cells["x"].copy(data=across)
+        parts: Any = cells["y"].copy(data=down * len(columns)), cells["x"].copy(data=across)
         lazy = data["residual"].chunksizes
         parts = tuple(
             part.chunk({d: lazy[d] for d in part.dims if d in lazy}) if lazy else part
@@ -130,7 +132,8 @@ def _labels(data: xr.Dataset, labels: xr.DataArray, check: Any) -> RegionMap:
     values = labels.compute().values
     blank = values == "" if values.dtype.kind in "OUT" else np.zeros(values.shape, bool)
     codes, names = pd.factorize(
-        np.where(blank, None, values).ravel() if blank.any() else values.ravel(), sort=True
+        np.where(blank, np.array(None), values).ravel() if blank.any() else values.ravel(),
+        sort=True,
     )
     check(len(names))
     if not len(names):
@@ -196,7 +199,7 @@ def _named_outlines(
         )
     ]
     identity = _hash(
-        repr(list(names)).encode(), np.float32([areas, table["x"], table["y"]]).tobytes()
+        repr(list(names)).encode(), np.array([areas, table["x"], table["y"]], "f4").tobytes()
     )
     return RegionMap(table, layers, "outlines", identity, notes)
 

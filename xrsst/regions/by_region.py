@@ -17,9 +17,9 @@ from xrsst.diagnostics import resume as resuming
 from xrsst.diagnostics.audit import Audit
 from xrsst.diagnostics.ledger import Ledger
 from xrsst.engine.lazy import Array
-from xrsst.engine.noise_measures import Totals
+from xrsst.engine.noise_measures import Change, Totals
 from xrsst.noise import AnyCorrelation, Noise
-from xrsst.noise._null import null_of, recorded
+from xrsst.noise._null import null_of, recorded, rule_of
 from xrsst.regions import judgement, scenes, table
 from xrsst.regions import tolerance as tolerances
 from xrsst.regions.judgement import Judged
@@ -30,7 +30,7 @@ MOST_CELLS = 10**8
 _FIXED = {
     "alpha": ("alpha", "alpha"),
     "noise": ("noise model", "noise"),
-    "rule": ("betting rule", "rule"),
+    "rule": ("betting rule (onset=)", "rule"),
     "regions": ("set of regions", "regions"),
     "tolerance": ("tolerance", "tolerance"),
 }
@@ -45,6 +45,7 @@ def by_region(
     tolerance: float | str | xr.DataArray = 0,
     alpha: float = 0.05,
     noise: Noise | None = None,
+    onset: bool = False,
     resume: xr.Dataset | None = None,
 ) -> xr.Dataset:
     """Find where a model is wrong, by how much, and whether that exceeds a tolerance.
@@ -68,6 +69,9 @@ def by_region(
         flags over all regions and components.
     noise
         From :mod:`xrsst.noise`. The default is ``noise.AnyCorrelation()``.
+    onset
+        Let bets begin at every scene, to find the regions that have changed. A flagged region
+        then has its ``onset``, and ``bias_since``, the mean residual from there on.
     resume
         An earlier table to continue with these new scenes, under the same options.
 
@@ -89,21 +93,24 @@ def by_region(
     """
     alpha, noise = _input.checked_alpha(alpha), AnyCorrelation() if noise is None else noise
     roles = with_model(resolve(data, var, sigma).one_sequence(), data)
-    roles, earlier = roles.as_scenes(), Ledger()
+    roles, earlier = (roles.by_date() if onset else roles).as_scenes(), Ledger()
     doubts.refuse(doubts.about_the_layout(noise, roles))
     if resume is not None:
         resume = table.check_table(resume, "resume=")
-    survey, rows = Survey.of(roles, regions, tolerance, noise, alpha, resume)
+    survey, rows = Survey.of(roles, regions, tolerance, noise, alpha, onset, resume)
     if resume is not None:
         earlier = stored.read_ledger(resume, roles)
 
+    survey = survey.advanced()
     judged = survey.judged()
     totals = _totals(survey.scenes, judged)
     batch = Ledger.of_batch(roles, scene_table=rows)
     ledger, zero, concerns = audit.enter(earlier, batch, roles, noise, totals.sigma)
     if resume is not None:  # Nothing can be read until the batch is known to be new.
         judged = Judged(*(values + zero for values in judged))
-    audited = Audit.of(ledger, roles, noise, alpha, totals, concerns)
+    audited = Audit.of(
+        ledger, roles, noise, survey.rule, alpha, totals, _change(survey, judged), concerns
+    )
     variables, attrs = stored.pack_ledger(audited.ledger, roles.tests)
     variables["reliable"] = roles.tests, audited.reliable
     result = survey.table(judged, variables).assign_attrs(attrs)
@@ -136,16 +143,18 @@ class Survey:
         tolerance: Any,
         noise: Noise,
         alpha: float,
+        onset: bool,
         saved: xr.Dataset | None,
     ) -> tuple["Survey", Array]:
         """With the batch's scene table, if it is a stack."""
         null, limit = null_of(noise), tolerances.parse(tolerance, roles)
+        rule = rule_of(null, onset=onset)
         before = 0 if saved is None else saved.sizes.get(saved.attrs["scene_dim"], 1)
         found = products.locate(roles.dataset(), regions, before + scenes.count(roles), MOST_CELLS)
         attrs = {
             "alpha": alpha,
             "noise": recorded(noise),
-            "rule": null.rule,
+            "rule": rule.name,
             "tolerance": limit.text,
         }
         attrs |= table.describe(found, roles)
@@ -171,7 +180,7 @@ class Survey:
             batch = earlier.then(batch.on_regions(found.table.index.get_indexer(listed.index)))
         attrs |= {"scenes": batch.means.mean.shape[-2], "region_count": len(listed)}
         labels = stored.kept_coords(roles.residual, roles.tests)
-        return cls(batch, listed, RULES[null.rule], attrs, roles.tests, labels), rows
+        return cls(batch, listed, rule, attrs, roles.tests, labels), rows
 
     @classmethod
     def stored(cls, saved: xr.Dataset, roles: Roles) -> "Survey":
@@ -207,6 +216,16 @@ class Survey:
         names = self.labels.get("component", xr.Variable((), "")).set_dims(shape)
         return frame.assign(component=names.transpose(*shape).values.ravel().astype(str))
 
+    @property
+    def has_onset(self) -> bool:
+        return self.rule.onset is not None
+
+    def advanced(self) -> "Survey":
+        """With any bets that begin at every scene brought up to date."""
+        if self.rule.onset is None:
+            return self
+        return replace(self, scenes=judgement.advanced(self.scenes, self.rule.onset))
+
     def judged(self) -> Judged:
         return judgement.judge(self.scenes, self.rule, self.attrs["alpha"])
 
@@ -216,6 +235,16 @@ class Survey:
         return table.pack(
             self.scenes, judged, flagged, self.regions, self.labels, self.tests, self.attrs, more
         )
+
+
+def _change(survey: Survey, judged: Judged) -> Change:
+    """The onset in the region with most evidence, if that is much."""
+    if not survey.has_onset:
+        return Change()
+    log_e = np.where(judged.n_obs > 0, judged.log_e, -np.inf)
+    leading = (log_e == log_e.max(axis=-1, keepdims=True)) & (log_e > 1)
+    step = np.where(leading, judged.onset_step, np.inf).min(axis=-1)
+    return Change((), np.where(np.isfinite(step), step, np.nan))
 
 
 def _totals(found: RegionScenes, judged: Judged) -> Totals:

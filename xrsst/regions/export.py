@@ -58,7 +58,7 @@ def rows(table: xr.Dataset) -> pd.DataFrame:
         raise InputError(
             "This needs the Dataset that xrsst.by_region returned, with its attributes."
         )
-    names = [name for name in (*_COLUMNS, "onset", "reliable") if name in table]
+    names = [name for name in (*_COLUMNS, "onset", "bias_since", "reliable") if name in table]
     part = table[names].compute()
     dims = ["region", *(dim for dim in part["bias"].dims if dim != "region")]
     unused = [n for n, coord in part.coords.items() if "region" not in coord.dims and n not in dims]
@@ -83,6 +83,7 @@ def rows(table: xr.Dataset) -> pd.DataFrame:
 def clearest_first(frame: pd.DataFrame) -> pd.DataFrame:
     """Flagged rows first, by how far from zero their bias surely is: a sliver's may be noise."""
     sure = np.fmax(frame["lower"], -frame["upper"]).fillna(-np.inf)
+    sure = frame["bias_since"].abs().fillna(sure) if "bias_since" in frame else sure
     keys = (-frame["bias"].abs().fillna(-1), -sure, frame["n_obs"] == 0, ~frame["flagged"])
     return frame.iloc[np.lexsort(keys)]
 

@@ -1,14 +1,17 @@
 """From the scenes' means to each region's bias, its interval and its flag."""
 
+from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from xrsst._errors import InputError
-from xrsst.betting import RegionTotals, Rule, Series
+from xrsst.betting import Onset, RegionTotals, Rule, Series
 from xrsst.engine import lazy
+from xrsst.engine import onset as onsets
 from xrsst.engine.lazy import BUDGET, Array
+from xrsst.engine.onset import Onsets
 from xrsst.regions.scenes import RegionScenes
 
 
@@ -22,19 +25,46 @@ class Judged(NamedTuple):
     tolerance: Array
     rmse: Array
     chi2: Array
+    #: With onsets: the scene, from 0, at which the error began, and the mean residual since.
+    onset_step: Array
+    bias_since: Array
     n_obs: Array
+
+
+def advanced(scenes: RegionScenes, onset: Onset) -> RegionScenes:
+    """With the bets of the scenes that its state of the onsets has not yet seen."""
+    new = [np.moveaxis(values[..., scenes.onset_scenes :, :], -2, -1) for values in scenes.means]
+    size, state = onsets.size(onset.region_experts), scenes.onset_state
+    state = np.broadcast_to(0.0, (*new[0].shape[:-1], size)) if state is None else state
+    bet = partial(_advance, onset.region_gains, onset.region_experts)
+    state = lazy.over_tests(
+        bet, state.ndim - 1, (size,), *_by_regions(new[0], new[1], new[3], state)
+    )
+    return replace(scenes, onset_state=state, onset_scenes=scenes.means.mean.shape[-2])
+
+
+def _advance(gains: Any, experts: int, *arrays: np.ndarray) -> np.ndarray:
+    *series, state = arrays
+    priors, length = np.full(experts, 1 / experts), max(1, BUDGET // max(state.size, 1))
+    for start in range(0, series[0].shape[-1], length):
+        part = [values[..., start : start + length] for values in series]
+        state = onsets.advance(gains(*part), np.isfinite(part[0] + part[1]), priors, state)[1]
+    return state
+
+
+def _by_regions(first: Array, *others: Array) -> tuple[Array, ...]:
+    """Arrays (…, region, any), the first in chunks of whole regions if any of them is lazy."""
+    if not lazy.is_lazy(first, *others):
+        return first, *others
+    lead = first.chunks[:-2] if lazy.is_lazy(first) else (-1,) * (first.ndim - 2)
+    return lazy.chunked(first, (*lead, max(1, BUDGET // max(first.shape[-1], 1)), -1)), *others
 
 
 def judge(scenes: RegionScenes, rule: Rule, alpha: float) -> Judged:
     series = [np.moveaxis(values, -2, -1) for values in scenes.means]
-    tests = series[0].ndim - 2
-    if lazy.is_lazy(*series, scenes.totals):
-        lead = next((a.chunks[:tests] for a in series if lazy.is_lazy(a)), (-1,) * tests)
-        series[0] = lazy.chunked(
-            series[0], (*lead, max(1, BUDGET // max(series[0].shape[-1], 1)), -1)
-        )
+    arrays = _by_regions(*series, scenes.totals, *[scenes.onset_state] * (rule.onset is not None))
     size = (len(Judged._fields),)
-    found = lazy.over_tests(partial(_judge, rule, alpha), tests + 1, size, *series, scenes.totals)
+    found = lazy.over_tests(partial(_judge, rule, alpha), series[0].ndim - 1, size, *arrays)
     return Judged(*(found[..., field] for field in range(size[0])))
 
 
@@ -48,7 +78,7 @@ def flags(judged: Judged, alpha: float, shared: int | None) -> Array:
 
 
 def _judge(rule: Rule, alpha: float, *arrays: np.ndarray) -> np.ndarray:
-    mean, error, sigma, tolerance, packed = arrays
+    mean, error, sigma, tolerance, packed, *state = arrays
     totals = RegionTotals(*np.moveaxis(packed, -1, 0))
     found = np.full((*totals.count.shape, len(Judged._fields)), np.nan)
     if mean.shape[-1] and rule.regions is not None:
@@ -61,10 +91,23 @@ def _judge(rule: Rule, alpha: float, *arrays: np.ndarray) -> np.ndarray:
             )
             log_e, lower, upper = rule.regions(series, alpha)
             fit = np.sqrt(totals.squares / totals.count), totals.weighted_squares / totals.count
-            values = series.bias, lower, upper, log_e, series.mean_tolerance, *fit
+            start = since = np.full(log_e.shape, np.nan)
+            if state:
+                log_e, start, since = _since(series, Onsets.of(state[0]))
+            values = series.bias, lower, upper, log_e, series.mean_tolerance, *fit, start, since
         found[..., :-1] = np.where(totals.count[..., None] > 0, np.stack(values, axis=-1), np.nan)
     found[..., -1] = totals.count
     return found
+
+
+def _since(series: Series, bets: Onsets) -> tuple[np.ndarray, ...]:
+    """log E, the onset, and the mean residual from it on."""
+    experts = bets.experts.shape[-1]
+    log_e = np.logaddexp.reduce(bets.log_wealth, axis=-1) - np.log(experts)
+    start = bets.likeliest(np.ones(experts))
+    weight = series.precision * (np.arange(series.mean.shape[-1]) >= start[..., None])
+    since = np.where(weight > 0, weight * series.mean, 0).sum(axis=-1) / weight.sum(axis=-1)
+    return np.where(series.information > 0, log_e, np.nan), start, since
 
 
 def _discoveries(alpha: float, both: np.ndarray) -> np.ndarray:

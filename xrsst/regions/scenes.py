@@ -39,6 +39,9 @@ class RegionScenes:
     #: The dimension of scenes, if they have one, and their labels.
     sequence: str | None
     labels: dict[str, xr.Variable]
+    #: For bets that begin at every step: their state (…, region, term), after this many scenes.
+    onset_state: Array = None
+    onset_scenes: int = 0
 
     def then(self, later: "RegionScenes") -> "RegionScenes":
         dated = "time" in self.labels and "time" in later.labels
@@ -57,6 +60,8 @@ class RegionScenes:
             self.totals + later.totals,
             self.sequence or later.sequence or ("time" if dated else "step"),
             labels,
+            self.onset_state,
+            self.onset_scenes,
         )
 
     def on_regions(self, rows: np.ndarray) -> "RegionScenes":
@@ -65,7 +70,12 @@ class RegionScenes:
             return self
         known, at = np.append(rows >= 0, True), np.append(rows, -1)
         means = SceneMeans(*(np.where(known, values[..., at], np.nan) for values in self.means))
-        return replace(self, means=means, totals=self.totals[..., at, :] * known[:, None])
+        state = self.onset_state
+        if state is not None:  # A new region has let the earlier steps go by.
+            fresh = self.onset_scenes * (np.arange(state.shape[-1]) == 0)
+            state = np.where(known[:, None], state[..., at, :], fresh)
+        totals = self.totals[..., at, :] * known[:, None]
+        return replace(self, means=means, totals=totals, onset_state=state)
 
 
 def count(roles: Roles) -> int:
@@ -163,6 +173,7 @@ def _table(
         (means[..., 1, -1] * whole.count) ** 2 / np.maximum(whole.variance, 1e-300), nan=1
     )
     return SceneTable(
+        0,
         0,
         whole.count,
         whole.weighted_squares,

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from xrsst._roles import Roles
 from xrsst._store import stamp
 from xrsst.diagnostics import stored
 from xrsst.diagnostics.ledger import step_labels
+from xrsst.diagnostics.verdict import label_at
 from xrsst.engine.lazy import Array
 from xrsst.products import RegionMap, as_text, find_crs
 from xrsst.regions.judgement import Judged
@@ -85,6 +87,16 @@ def pack(
         "overall_sums": ((*dims, "region_term"), scenes.totals[..., -1, :]),
         **more,
     }
+    if scenes.onset_state is not None:
+        began = label_at(
+            scenes.labels, scenes.sequence, np.where(flagged, judged.onset_step[..., :-1], np.nan)
+        )
+        variables |= {
+            "onset": (each, began, {"long_name": "when the error of a flagged region began"}),
+            "bias_since": (each, np.where(flagged, judged.bias_since[..., :-1], np.nan), units),
+            "onset_state": ((*each, "onset_term"), scenes.onset_state[..., :-1, :]),
+            "overall_onset_state": ((*dims, "onset_term"), scenes.onset_state[..., -1, :]),
+        }
     place_units = json.loads(attrs["coordinate_units"])
     coords: dict[Any, Any] = {"region": ("region", regions.index.to_numpy())}
     for name in regions:
@@ -113,7 +125,9 @@ def read(table: xr.Dataset, roles: Roles) -> tuple[RegionScenes, pd.DataFrame]:
     """Its scenes, in the order of these data's tests, and its regions."""
     sequence = table.attrs["scene_dim"] or None
     steps = [sequence] if sequence else []
-    table = table.transpose(..., *steps, "region", "scene_field", "region_term")
+    table = table.transpose(
+        ..., *steps, "region", "scene_field", "region_term", "onset_term", missing_dims="ignore"
+    )
 
     def over_scenes(name: str) -> Array:
         values = stored.aligned(table, name, roles)
@@ -123,9 +137,19 @@ def read(table: xr.Dataset, roles: Roles) -> tuple[RegionScenes, pd.DataFrame]:
     means = (
         np.concatenate([over_scenes(name), overall[..., [i]]], -1) for i, name in enumerate(_SCENES)
     )
-    sums = stored.aligned(table, "region_sums", roles), stored.aligned(table, "overall_sums", roles)
-    totals = np.concatenate([sums[0], sums[1][..., None, :]], axis=-2)
-    scenes = RegionScenes(SceneMeans(*means), totals, sequence, step_labels(table.coords, sequence))
+
+    def over_regions(name: str, whole: str) -> Array:
+        last = stored.aligned(table, whole, roles)[..., None, :]
+        return np.concatenate([stored.aligned(table, name, roles), last], axis=-2)
+
+    totals, labels = (
+        over_regions("region_sums", "overall_sums"),
+        step_labels(table.coords, sequence),
+    )
+    scenes = RegionScenes(SceneMeans(*means), totals, sequence, labels)
+    if "onset_state" in table:
+        state = over_regions("onset_state", "overall_onset_state")
+        scenes = replace(scenes, onset_state=state, onset_scenes=scenes.means.mean.shape[-2])
     return scenes, regions_of(table)
 
 

@@ -12,7 +12,7 @@ import xarray as xr
 
 from xrsst.diagnostics.placement import BankOnData
 from xrsst.diagnostics.ranking import ranked
-from xrsst.diagnostics.stored import BASIS, combined_dims, sequence_of
+from xrsst.diagnostics.stored import BASIS, combined_dims, saved_bank, sequence_of
 from xrsst.regions import export
 
 REJECTED, NOT_REJECTED, UNRELIABLE = "rejected", "not rejected", "unreliable"
@@ -120,6 +120,11 @@ class Checked:
     def runs(self) -> tuple[Hashable, ...]:
         """The dimensions of separate verdicts, if there are several."""
         return self.result["rejected"].dims if self.result["rejected"].size > 1 else ()
+
+    @property
+    def is_series(self) -> bool:
+        """Whether the observations are of one place."""
+        return not self.result.sizes["coordinate"] and saved_bank(self.result) is not None
 
     @property
     def crossed(self) -> bool:

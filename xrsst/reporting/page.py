@@ -17,8 +17,9 @@ from xrsst.plot._pattern import draw_pattern, figure_size
 from xrsst.plot._plotted import plotted_result
 from xrsst.plot._regions import draw_regions, is_map, map_size, rows_of
 from xrsst.plot._style import PANEL_SIZE
+from xrsst.plot._timeline import draw_timeline
 from xrsst.plot._wealth import draw_wealth
-from xrsst.reporting import places, sentences
+from xrsst.reporting import places, sentences, times
 from xrsst.reporting.checked import REJECTED, UNRELIABLE, Checked, Regional, Table
 
 #: The page runs nothing and fetches nothing, whatever it is made to hold.
@@ -62,6 +63,10 @@ _MAP = (
     "mark the clearest errors of this component."
 )
 _INTERVALS = "Each region's mean of observed minus modelled, with its interval."
+_TIMELINE = (
+    "The mean of observed minus modelled in each scene. A bar spans the scene's dates, and a "
+    "whisker reaches one standard error either way."
+)
 _SOUND = "The noise was measured, and nothing in it contradicts the noise model."
 _LIMIT = "A bias that persists in the observations cannot be told from an error of the model."
 _FITTED = "The residuals, and a fit of the leading patterns to them."
@@ -114,8 +119,12 @@ def fragment(checked: Checked) -> str:
     """For a notebook: the words and tables, in the notebook's own style."""
     first, *rest = _answer(checked)
     parts = [f"<p>{_text('strong', first)}</p>", _paragraphs(rest)]
-    parts += [_definitions(places.overall(checked) | sentences.evidence(checked), "evidence")]
-    parts += [_table(places.worst(checked) or sentences.patterns(checked), "worst")]
+    parts += [
+        _definitions(
+            places.overall(checked) | times.when(checked) | sentences.evidence(checked), "evidence"
+        )
+    ]
+    parts += [_table(places.worst(checked), "worst")]
     parts += [_paragraphs(f"Caveat: {caveat}" for caveat in checked.caveats)]
     parts += [_paragraphs([*places.trust(checked), *(f"Note: {note}" for note in checked.notes)])]
     return re.sub(r' id="\w+"', "", f"<div>{''.join(parts)}</div>").replace("h2>", "h4>")
@@ -129,9 +138,19 @@ def _where(checked: Checked) -> list[str]:
     regional = checked.regional
     if regional is None or checked.runs:
         return []
-    parts, worst = [_definitions(places.overall(checked), "overall")], places.worst(checked)
+    parts, worst = (
+        [_definitions(places.overall(checked) | times.when(checked), "overall")],
+        places.worst(checked),
+    )
+    timeline = []
+    if (series := times.series(checked)) is not None:
+        draw: Callable[..., Any] = partial(draw_timeline, series)
+        timeline = [
+            _text("h2", "When?"),
+            _figure(draw, (7.5, 3.4), "The residual by date", _TIMELINE),
+        ]
     if worst is None:
-        return parts
+        return parts + timeline
     rows, table = regional.rows, regional.table
     flagged = rows.loc[rows["flagged"], "component"].unique().tolist()
     maps = []
@@ -140,7 +159,7 @@ def _where(checked: Checked) -> list[str]:
         draw = partial(draw_regions, table, own, quantity=checked.quantity, seen=_seen(regional))
         caption = _MAP if is_map(own) else _INTERVALS
         maps.append(_figure(draw, map_size(own), "The bias of each region", caption))
-    return [*parts, maps[0], _table(worst, "worst"), *maps[1:]]
+    return [*parts, maps[0], _table(worst, "worst"), *maps[1:], *timeline]
 
 
 def _seen(regional: Regional) -> tuple[Any, Any, Any] | None:
@@ -150,7 +169,8 @@ def _seen(regional: Regional) -> tuple[Any, Any, Any] | None:
     x, y = area.places["x"], area.places["y"]
     if x.ndim == y.ndim == 1 and x.dims != y.dims:
         return x.values, y.values, area.seen.transpose(*y.dims, *x.dims).values
-    return (*area.points().T, None)
+    points = area.points()
+    return points[:, 0], points[:, 1], None
 
 
 def _trust(checked: Checked) -> list[str]:
@@ -163,17 +183,22 @@ def _trust(checked: Checked) -> list[str]:
 
 def _patterns(checked: Checked) -> list[str]:
     found = plotted_result(checked.shown, trajectory=True)
-    fit = fit_of(found, checked.placed)
     shown = f"{_LEADING if checked.placed is None else _FITTED} {_EXPLORATORY}"
     evidence = _text("p", _METHOD, 'class="aside"')
     if found.steps > 1:
         evidence = _figure(
             partial(draw_evidence, found), PANEL_SIZE, "log E and its threshold", _METHOD
         )
-    return [
-        _text("h2", "The test for patterns"),
+    parts = [
+        _text("h2", "The test"),
         _definitions(sentences.evidence(checked), "evidence"),
         evidence,
+    ]
+    if checked.is_series:
+        return parts
+    fit = fit_of(found, checked.placed)
+    return [
+        *parts,
         _figure(partial(draw_pattern, fit, found.units), figure_size(fit), "The pattern", shown),
         _table(sentences.patterns(checked), "patterns"),
         _figure(partial(draw_wealth, found, top=None), PANEL_SIZE, "Wealth by pattern", _WEALTH),
@@ -221,7 +246,10 @@ def _definitions(entries: Mapping[str, str], name: str) -> str:
     return f'<dl id="{name}">{"".join(pairs)}</dl>'
 
 
-def _table(table: Table, name: str) -> str:
+def _table(table: Table | None, name: str) -> str:
+    if table is None:
+        return ""
+
     def row(tag: str, cells: list[str]) -> str:
         return f"<tr>{''.join(_text(tag, cell) for cell in cells)}</tr>"
 

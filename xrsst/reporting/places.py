@@ -9,7 +9,7 @@ import pandas as pd
 
 from xrsst._units import length_factor
 from xrsst.regions.export import tile_side
-from xrsst.reporting.checked import Checked, Regional, Table
+from xrsst.reporting.checked import REJECTED, Checked, Regional, Table
 
 #: For each component, what a positive and a negative residual say of the model.
 _FAULTS = {
@@ -30,19 +30,29 @@ def where(checked: Checked) -> list[str]:
     tested, noun = regional.tested, _noun(regional)
     beyond = f" by more than the tolerance of {_tolerance(regional)}" * regional.has_tolerance
     flagged, lines = rows[rows["flagged"]], []
-    for _, group in flagged.groupby([flagged["component"], flagged["bias"] > 0], sort=False):
+    for _, group in (
+        flagged.groupby([flagged["component"], flagged.apply(_too_high, axis=1)], sort=False)
+        if len(flagged)
+        else ()
+    ):
         worst, fault = group.iloc[0], _fault(checked, group.iloc[0])
         size = _size(worst, regional.units, signed=False)
+        if "onset" in worst:
+            size = (
+                f"{figure(abs(worst['bias_since']))} {regional.units}".strip()
+                + f" since about {label(worst['onset'])}"
+            )
         if table.attrs["region_kind"] == "all":
             lines.append(f"{fault}{beyond}: by {size}.")
         else:
             count = f"{len(group):,} of {tested:,} {noun}{',' * bool(beyond)}{beyond}"
-            lines.append(
-                f"{fault} in {count}. Worst: {size}, {_place(regional, worst)}{_reach(regional, worst)}."
-            )
+            place = _place(regional, worst) + _reach(regional, worst)
+            lines.append(f"{fault} in {count}. Worst: {size}, {place}.")
+    if lines and checked.judgement.verdict != REJECTED:
+        lines.insert(0, f"Tested one by one, some {noun} stand out all the same.")
     if not lines and len(rows):
         worst = rows.iloc[0]
-        largest = f"{_size(worst, regional.units)}{_in(worst)}"
+        largest = f"{_size(worst, regional.units)}{in_component(worst)}"
         if table.attrs["region_kind"] == "all":
             lines.append(f"The bias is {largest}, which does not show the model wrong{beyond}.")
         else:
@@ -64,12 +74,12 @@ def overall(checked: Checked) -> dict[str, str]:
     count = sum(row["n_obs"] for row in parts)
     unit = f" {regional.units}" * bool(regional.units)
     lines = {
-        "Bias": "; ".join(f"{_size(row, regional.units)}{_in(row)}" for row in parts[:2]),
-        "RMSE": "; ".join(f"{figure(row['rmse'])}{unit}{_in(row)}" for row in parts[:2]),
+        "Bias": "; ".join(f"{_size(row, regional.units)}{in_component(row)}" for row in parts[:2]),
+        "RMSE": "; ".join(f"{figure(row['rmse'])}{unit}{in_component(row)}" for row in parts[:2]),
     }
     if checked.has_sigma:
         chi2 = sum(row["chi2"] * row["n_obs"] for row in parts) / count
-        lines["χ²"] = f"{figure(chi2)} for each observation, where noise alone gives 1"
+        lines["χ²"] = f"{figure(chi2, chi2 / 10)} for each observation, where noise alone gives 1"
     return lines
 
 
@@ -81,12 +91,15 @@ def worst(checked: Checked) -> Table | None:
     flagged = rows[rows["flagged"]]
     shown = flagged.head(_LISTED) if len(flagged) else rows.head(3)
     level = f"{100 * (1 - regional.table.attrs['alpha']):g}%"
+    began = "onset" in rows and len(flagged) > 0
     cells = [
         [
             _place(regional, row).partition(" ")[2],
-            _fault(checked, row).lower() if row["flagged"] else f"not flagged{_in(row)}",
+            _fault(checked, row).lower() if row["flagged"] else f"not flagged{in_component(row)}",
             *_numbers(row),
             figure(row["rmse"]),
+            f"{row['n_obs']:,}",
+            *([label(row["onset"]), f"{row['bias_since']:+,.3g}"] if began else []),
         ]
         for _, row in shown.iterrows()
     ]
@@ -99,15 +112,26 @@ def worst(checked: Checked) -> Table | None:
     name = _noun(regional)[:-1]
     title = f"Worst {name}s" if len(flagged) else f"Most suspect {name}s"
     return Table(
-        title, [name, "the model is", f"bias{unit}", f"{level} interval", "RMSE"], cells, footnote
+        title,
+        [
+            name,
+            "the model is",
+            f"bias{unit}",
+            f"{level} interval",
+            "RMSE",
+            "observations",
+            *["began about", "bias since"] * began,
+        ],
+        cells,
+        footnote,
     )
 
 
 def trust(checked: Checked) -> list[str]:
     """What the regions' intervals rest on."""
-    regional, lines = checked.regional, []
-    if regional is None:
-        return lines
+    if (regional := checked.regional) is None:
+        return []
+    lines = []
     if regional.fell_back and regional.rows["lower"].isna().all():
         lines.append("No interval can be given until the caveats are mended.")
     elif regional.fell_back:
@@ -128,12 +152,14 @@ def trust(checked: Checked) -> list[str]:
 
 
 def figure(value: float, like: float | None = None) -> str:
-    """To two or three digits; or to as many decimals as ``like`` needs for two."""
+    """To two digits, or to as many decimals as ``like`` needs for two."""
     size = abs(value if like is None else like)
     if not 0 < size < math.inf:
         return f"{value:g}"
-    decimals = 1 - math.floor(math.log10(size)) + (like is None and f"{size:e}"[0] == "1")
-    return f"{value:.3g}" if decimals > 6 or abs(value) > 1e9 else f"{value:,.{max(decimals, 0)}f}"
+    decimals = 1 - math.floor(math.log10(size))
+    if decimals > 6 or abs(value) > 1e9:
+        return f"{value:.3g}"
+    return f"{round(value, max(decimals, 0)) + 0.0:,.{max(decimals, 0)}f}"
 
 
 def _numbers(row: Any, *, signed: bool = True) -> tuple[str, str]:
@@ -141,8 +167,9 @@ def _numbers(row: Any, *, signed: bool = True) -> tuple[str, str]:
     sign = 1 if signed or row["bias"] > 0 else -1
     bias, (lower, upper) = sign * row["bias"], sorted((sign * row["lower"], sign * row["upper"]))
     like = min(upper - lower, abs(bias) or math.inf) if math.isfinite(upper - lower) else None
+    texts = (figure(value, like) for value in (bias, lower, upper))
     bias_text, low, high = (
-        "+" * (signed and v > 0) + figure(v, like) for v in (bias, lower, upper)
+        f"+{t}" if signed and t[0] != "-" and t.strip("0.") else t for t in texts
     )
     return bias_text, f"{low} to {high}" if like is not None else "no bounds"
 
@@ -152,18 +179,33 @@ def _size(row: Any, units: str, *, signed: bool = True) -> str:
     return f"{bias}{f' {units}' * bool(units)} ({interval})"
 
 
-def _in(row: Any) -> str:
+def in_component(row: Any) -> str:
     component = row["component"]
     return f" {_COMPONENTS.get(component, f'in {component}')}" * bool(component)
+
+
+def _too_high(row: Any) -> bool:
+    since = row.get("bias_since", math.nan)
+    return bool((row["bias"] if math.isnan(since) else since) < 0)
+
+
+def label(step: Any) -> str:
+    """A date, or else a step's label or position."""
+    is_date = isinstance(step, pd.Timestamp | np.datetime64)
+    return f"{pd.Timestamp(step):%Y-%m-%d}" if is_date else f"step {step:.10g}"
 
 
 def _fault(checked: Checked, row: Any) -> str:
     assert checked.regional is not None
     component = row["component"] or checked.quantity
     if component in _FAULTS:
-        return _FAULTS[component][int(row["bias"] < 0)]
+        return _FAULTS[component][int(_too_high(row))]
     at_rest = "along" in checked.regional.overall["component"].values
-    return ("Too high" if row["bias"] < 0 else "Too low") + _in(row) + " where at rest" * at_rest
+    return (
+        ("Too high" if _too_high(row) else "Too low")
+        + in_component(row)
+        + " where at rest" * at_rest
+    )
 
 
 def _noun(regional: Regional) -> str:

@@ -3,10 +3,10 @@
 import math
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from xrsst.diagnostics.stored import combined_dims, sequence_of
+from xrsst.reporting import times
 from xrsst.reporting.checked import NOT_REJECTED, REJECTED, UNRELIABLE, Checked, Table
 
 _TEST_NAMES = {
@@ -59,19 +59,16 @@ def verdict(checked: Checked) -> str:
             "Rejected: the noise is not as assumed, but the residuals hold a pattern that is too "
             "large for noise of any correlation."
         )
-    return "Rejected: the residuals hold a spatial pattern that the noise does not explain."
+    kind = "an error" if checked.is_series else "a pattern"
+    return f"Rejected: the residuals hold {kind} that the noise does not explain."
 
 
 def evidence(checked: Checked) -> dict[str, str]:
     """Short labelled lines: the evidence, the stopping point and the data used."""
     result, sequence = checked.result, sequence_of(checked.result)
     alpha = result.attrs["alpha"]
-    unit = (
-        "scene"
-        if sequence in (None, "time", "step")
-        else "observation"
-        if sequence == "obs"
-        else "step"
+    unit = {None: "scene", "time": "scene", "step": "scene", "obs": "observation"}.get(
+        sequence, "step"
     )
     threshold = f"the threshold is {-math.log(alpha):.2f}, for α = {alpha:g}"
     log_e = f"log E = {float(checked.final_log_e.median()):,.2f}"
@@ -89,15 +86,23 @@ def evidence(checked: Checked) -> dict[str, str]:
     }
     if checked.crossed:
         stop = int(result["stop"].item())
-        lines["Stop"] = f"at {unit} {stop:,} of {checked.steps:,}"
-        if sequence in result.indexes and result[sequence].dtype.kind == "M":
-            lines["Stop"] += f" ({np.datetime_as_string(result[sequence].values[stop - 1], 'D')})"
+        count = f"{unit} {stop:,} of {checked.steps:,}"
+        lines["Stop"] = f"at {count}"
+        if (date := times.date_of(result, stop - 1)) is not None:
+            del lines["Stop"]
+            lines["First rejected"] = f"on {date}, with {count}"
+        if float(checked.final_log_e.median()) < -math.log(alpha):
+            lines["Evidence"] = (
+                f"log E reached {-math.log(p_value or 1e-300):,.2f}, and has since fallen to "
+                f"{log_e.split()[-1]}; {threshold}. A rejection stands once it is made, but the "
+                "error may have passed or changed its sign"
+            )
         wealth = result["wealth"]
         place = wealth.isel(wealth.argmax(wealth.dims))  # type: ignore[arg-type]
         member = "".join(
             f"{place[dim].item()}: " for dim in combined_dims(result) if dim in place.coords
         )
-        # A bet's own size is only the largest that the bank offers, and says nothing of the error's.
+        # Without the bet's own size, which is no more than the largest that the bank offers.
         lines["Winning bet"] = (
             f"{member}{place['pattern'].item()}, with {place.item():.0%} of the wealth"
         )
@@ -111,7 +116,9 @@ def evidence(checked: Checked) -> dict[str, str]:
     return lines | {"Observations": f"{result['n_obs'].item():,}"}
 
 
-def patterns(checked: Checked) -> Table:
+def patterns(checked: Checked) -> Table | None:
+    if checked.is_series:
+        return None
     members, units = combined_dims(checked.result), checked.result.attrs["residual_units"]
     level = f"{100 * (1 - checked.result.attrs['alpha']):g}%"
     leading = [row for row in checked.leading if not math.isnan(row["amplitude"])]

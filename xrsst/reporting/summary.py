@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from xrsst.regions.export import tile_side
-from xrsst.reporting import places, sentences
+from xrsst.reporting import places, sentences, times
 from xrsst.reporting.checked import Checked
 
 _LISTED = 100
@@ -33,6 +33,7 @@ def summary(checked: Checked) -> dict[str, Any]:
     found |= {
         "summary": " ".join([sentences.verdict(checked), *places.where(checked)]),
         "regions": _regions(checked),
+        **times.facts(checked),
         "fallback": None if judged.fallback_log_e is None else fallback,
         "alpha": result.attrs["alpha"],
         "steps": checked.steps,

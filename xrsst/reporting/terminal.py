@@ -4,7 +4,7 @@ import re
 import textwrap
 
 from xrsst._errors import printable
-from xrsst.reporting import places, sentences
+from xrsst.reporting import places, sentences, times
 from xrsst.reporting.checked import Checked, Table
 
 _WIDTH = 96
@@ -14,14 +14,14 @@ def text(checked: Checked) -> str:
     lines = _wrapped(sentences.verdict(checked))
     for sentence in places.where(checked):
         lines += _wrapped(sentence)
-    lines += _labelled(places.overall(checked))
+    lines += _labelled(places.overall(checked) | times.when(checked))
     if (worst := places.worst(checked)) is not None:
         lines += ["", *_table(worst)]
     doubts = [*(f"Caveat: {caveat}" for caveat in checked.caveats), *places.trust(checked)]
     lines += [""] * bool(doubts)
     for sentence in doubts:
         lines += _wrapped(sentence)
-    lines += _labelled(sentences.evidence(checked), "The test for patterns")
+    lines += _labelled(sentences.evidence(checked), "The test")
     for table in filter(None, (sentences.patterns(checked), sentences.comparators(checked))):
         lines += ["", *_table(table)]
     lines += [""] * bool(checked.notes)
@@ -32,7 +32,11 @@ def text(checked: Checked) -> str:
 
 def _labelled(entries: dict[str, str], *title: str) -> list[str]:
     indent = "  " * len(title)
-    lines = [f"{indent}{name:<14}{line}" for name, line in entries.items()]
+    lines = [
+        line
+        for name, words in entries.items()
+        for line in _wrapped(words, f"{indent}{name:<16}", indent + " " * 16)
+    ]
     return ["", *title, *lines] if lines else []
 
 
@@ -43,10 +47,10 @@ def _table(table: Table) -> list[str]:
     return [table.title, *lines, *_wrapped(table.footnote, "  ")]
 
 
-def _wrapped(words: str, indent: str = "") -> list[str]:
+def _wrapped(words: str, indent: str = "", hanging: str = "  ") -> list[str]:
     """Wrapped without parting a flag from its value, so that both can be copied."""
-    glued = re.sub(r"(--[a-z-]+) ", "\\1\0", printable(words))
+    glued = re.sub(r"(--[a-z-]+) ", "\\1\0", printable(words)).replace(" = ", "\0=\0")
     lines = textwrap.wrap(
-        glued, _WIDTH, initial_indent=indent, subsequent_indent="  ", break_on_hyphens=False
+        glued, _WIDTH, initial_indent=indent, subsequent_indent=hanging, break_on_hyphens=False
     )
     return [line.replace("\0", " ") for line in lines]

@@ -16,7 +16,7 @@ from xrsst.regions.by_region import Survey
 from xrsst.workflow.settings import Resumed, Settings
 
 #: The topics that each check works out afresh. Those of earlier batches stand otherwise.
-_AFRESH = ("noise", "null", "ground", "split", "memory", "empty")
+_AFRESH = ("noise", "null", "ground", "split", "memory", "dates", "empty")
 
 
 @dataclass

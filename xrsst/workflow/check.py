@@ -26,6 +26,11 @@ def check(
     bank: Bank | str | None = None,
     noise: Noise | str | None = None,
     alpha: float | None = None,
+    onset: bool = False,
+    start: Any = None,
+    end: Any = None,
+    min_days: float | None = None,
+    max_days: float | None = None,
     jacobian: bool = False,
     keep_all: bool = False,
     resume: xr.Dataset | str | os.PathLike[str] | None = None,
@@ -64,12 +69,19 @@ def check(
     tolerance
         As for :func:`by_region`. If it is given, the verdict is about the regions.
     bank
-        From :mod:`xrsst.banks`, or "smooth" (the default), "localised" or "paper".
+        From :mod:`xrsst.banks`, or by name: "smooth" (the default), "localised", "paper",
+        "seasonal" or "trend", or a sum such as "smooth+seasonal".
     noise
         From :mod:`xrsst.noise`, or a name that ``--noise`` takes. The default is "gaussian", or
         "correlated" with ``stable``.
     alpha
         The false-alarm rate. The default is 0.05.
+    onset
+        Let bets begin at every scene, and estimate when the error began.
+    start, end
+        Take only the scenes that lie wholly between these dates, as in "2019-04" or "2019-04-15".
+    min_days, max_days
+        Take only the pairs of at least, and at most, this length.
     jacobian
         Allow for a fit to these data, by their variable ``jacobian``.
     keep_all

@@ -11,7 +11,7 @@ from xrsst._errors import InputError
 from xrsst._roles import Roles
 from xrsst._store import open_store
 from xrsst.diagnostics import doubts
-from xrsst.diagnostics.stored import check_result, saved_bank
+from xrsst.diagnostics.stored import check_result, saved_bank, storable
 from xrsst.noise import Noise
 from xrsst.noise._null import NULLS, null_of, recorded_null
 from xrsst.workflow.caveats import Caveats
@@ -21,6 +21,8 @@ BANKS: dict[str, Callable[[], banks.Bank]] = {
     "smooth": banks.smooth,
     "paper": banks.fourier_polynomial,
     "localised": banks.localised,
+    "seasonal": banks.seasonal,
+    "trend": banks.trend,
 }
 #: Data of up to this many cells are loaded, as Dask would only slow them down.
 _SMALL = 2**20
@@ -34,7 +36,7 @@ def saved_result(resume: object) -> xr.Dataset | None:
     except InputError as error:
         raise InputError(f"{error} To start a new result, use -o in place of --resume.") from error
     with stored:
-        return check_result(stored.compute(scheduler="synchronous"), f"--resume {resume}")
+        return storable(check_result(stored.compute(scheduler="synchronous"), f"--resume {resume}"))
 
 
 def residuals(settings: Settings) -> xr.Dataset:
@@ -55,7 +57,10 @@ def bank(settings: Settings, saved: xr.Dataset | None) -> banks.Bank:
     if isinstance(settings.bank, banks.Bank):
         return settings.bank
     if settings.bank is not None or saved is None:
-        return _named(BANKS, settings.bank or "smooth", "bank")()
+        first, *rest = (
+            _named(BANKS, name, "bank")() for name in str(settings.bank or "smooth").split("+")
+        )
+        return sum(rest, first)
     found = saved_bank(saved)
     if found is None:
         raise InputError(
@@ -63,6 +68,19 @@ def bank(settings: Settings, saved: xr.Dataset | None) -> banks.Bank:
             "same bank again."
         )
     return found
+
+
+def coordinates(data: xr.Dataset, saved: xr.Dataset | None) -> tuple[str, ...] | None:
+    """Those of a bank that names none. At one place, patterns in space are only noise."""
+    if saved is not None:
+        return None if saved.sizes["coordinate"] else ()
+    places = [data[axis] for axis in "xy" if axis in data.variables]
+    at_hand = places and not any(place.chunks for place in places)
+    return (
+        ()
+        if at_hand and all(place.size and place.min() == place.max() for place in places)
+        else None
+    )
 
 
 def noise(settings: Settings, saved: xr.Dataset | None, ground: xr.Dataset | None) -> Noise:

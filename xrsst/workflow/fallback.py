@@ -36,6 +36,8 @@ class Allowance(NamedTuple):
     factor: np.ndarray
     #: Whether all the data count as one observation, since their scenes depend on each other.
     as_one: np.ndarray
+    #: The standard deviation of residual/σ, outliers included.
+    outliers: np.ndarray
 
 
 def spec_of(placed: BankOnData) -> SumSpec:
@@ -64,7 +66,7 @@ def allowance(audit: Audit, concerns: list[Concern], *, has_sigma: bool) -> Allo
         sizes = [measured.neighbour_scatter, np.sqrt(measured.any_scatter), outliers, *few]
     factor = np.fmax.reduce([np.ones(np.shape(as_one)), *sizes])
     unknown = shown["unchecked"] | (not has_sigma) | (_UNANSWERED in topics)
-    return Allowance(np.where(unknown, np.nan, factor), as_one)
+    return Allowance(np.where(unknown, np.nan, factor), as_one, np.nan_to_num(measured.scale))
 
 
 def doubted_runs(result: xr.Dataset, concerns: list[Concern]) -> xr.DataArray:

@@ -1,6 +1,8 @@
-"""The regions of a check: which tiles, in which components, and under which null they are judged."""
+"""The regions of a check: which tiles, in which components, and under which null."""
 
 from dataclasses import replace
+from functools import reduce
+from operator import and_
 from typing import Any
 
 import numpy as np
@@ -8,10 +10,9 @@ import xarray as xr
 
 from xrsst import products
 from xrsst._roles import Roles, resolve
-from xrsst.betting import RULES
 from xrsst.engine.lazy import is_lazy
 from xrsst.noise import AnyCorrelation, Noise
-from xrsst.noise._null import null_of, recorded
+from xrsst.noise._null import null_of, recorded, rule_of
 from xrsst.regions.by_region import Survey
 from xrsst.regions.export import tile_side
 from xrsst.reporting.checked import Footprint, Regional
@@ -46,7 +47,7 @@ def footprint(roles: Roles, mask: Any) -> Footprint | None:
     if model is not None and "component" in model.dims:
         model = model.isel({dim: every.get(dim, 0) for dim in model.dims if dim != "component"})
         flow = model.compute().where(seen)
-    return Footprint(places, seen & sum(places.values()).notnull(), flow)
+    return Footprint(places, reduce(and_, (p.notnull() for p in places.values()), seen), flow)
 
 
 def survey(
@@ -59,15 +60,15 @@ def survey(
     """Lazily. Of many runs, regions are tested only if they are asked for."""
     runs = any(roles.residual.sizes[dim] > 1 for dim in roles.tests if dim != "component")
     unasked = settings.regions is None and settings.tolerance is None
-    if RULES[null_of(noise).rule].regions is None or (runs and unasked):
+    if rule_of(null_of(noise), onset=settings.onset).regions is None or (runs and unasked):
         return None
     regions = settings.regions
     if regions is None:
         regions = default_side(where) if saved is None else tile_side(saved)
     flow = _in_flow_components(roles.as_scenes(), where, saved)
-    return Survey.of(flow, regions, settings.tolerance or 0, noise, settings.alpha or 0.05, saved)[
-        0
-    ]
+    return Survey.of(
+        flow, regions, settings.tolerance or 0, noise, settings.alpha or 0.05, settings.onset, saved
+    )[0]
 
 
 def default_side(where: Footprint | None) -> float | None:
@@ -94,6 +95,7 @@ def judge(
     tests: list[Any],
 ) -> tuple[Regional, xr.Dataset]:
     """What to show, and the table to store, which keeps the chosen null's own errors."""
+    found = found.advanced()
     own = found.judged()
     if not doubted.any():
         table = found.table(own, {})
@@ -107,8 +109,14 @@ def judge(
         return np.asarray(shared.set_dims(found.tests).values)[..., None, None]
 
     means = found.scenes.means
-    error = means.sigma * over_regions(allowed.factor)
-    with np.errstate(invalid="ignore"):
+    with np.errstate(all="ignore"):
+        # A few pixels do not average outliers away, and a region's own scenes may scatter more.
+        scenes = np.count_nonzero(means.sigma > 0, axis=-2, keepdims=True)
+        outliers = over_regions(allowed.outliers) * np.sqrt(scenes / own.n_obs[..., None, :])
+        scores = (means.mean - own.bias[..., None, :]) / means.sigma
+        scatter = np.nansum(scores**2, axis=-2, keepdims=True) / np.maximum(scenes - 1, 1)
+        least = np.fmax(outliers, np.sqrt(scatter) * (not found.has_onset))
+        error = means.sigma * np.maximum(over_regions(allowed.factor), least)
         # Scenes that depend on each other do not average their errors away.
         together = (
             np.nansum(1 / error, -2, keepdims=True) / np.nansum(error**-2, -2, keepdims=True) ** 0.5
@@ -117,11 +125,13 @@ def judge(
     null = null_of(AnyCorrelation())
     cautious = replace(
         found,
-        scenes=replace(found.scenes, means=means._replace(error=error)),
-        rule=RULES[null.rule],
+        scenes=replace(
+            found.scenes, means=means._replace(error=error), onset_state=None, onset_scenes=0
+        ),
+        rule=rule_of(null, onset=found.has_onset),
     )
     chosen = np.asarray(doubted.variable.set_dims(found.tests).values)[..., None]
-    judged = cautious.judged()
+    judged = (cautious := cautious.advanced()).judged()
     # The bias needs no knowledge of the noise, even where no interval can be given.
     judged = (
         judged._replace(bias=own.bias, tolerance=own.tolerance)
@@ -139,7 +149,7 @@ def product_bias(ground: xr.Dataset, side: float | None) -> tuple[float, float, 
     if "time_start" in ground.coords and products.from_images(ground):
         ground = products.choose_independent(ground).apply(ground)
     roles = resolve(ground, None, None if "sigma" in ground else 1.0).as_scenes()
-    found = Survey.of(roles, side, 0, AnyCorrelation(), 0.05, None)[0].computed().judged()
+    found = Survey.of(roles, side, 0, AnyCorrelation(), 0.05, False, None)[0].computed().judged()
     bias, count = found.bias[..., :-1], found.n_obs[..., :-1]
     # A sliver at the ground's edge would show its noise, not the product's bias.
     full = (

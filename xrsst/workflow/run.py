@@ -51,20 +51,30 @@ def run(settings: Settings) -> Checked:
         caveats.of_the_result(saved, resumed)
     alpha = checked_alpha(0.05 if settings.alpha is None else settings.alpha)
     bank, data = choices.bank(settings, saved), choices.residuals(settings)
+    data = selection.within_dates(data, settings, caveats, may_be_empty=saved is not None)
     has_sigma, jacobian = "sigma" in data, "jacobian" if settings.jacobian else None
-    placed = place(data, bank, None, None if has_sigma else 1.0, jacobian=jacobian)
+    placed = place(
+        data,
+        bank,
+        None,
+        None if has_sigma else 1.0,
+        None,
+        jacobian,
+        choices.coordinates(data, saved),
+    )
     placed = replace(placed, roles=with_model(placed.roles, data))
     ground = choices.stable_ground(settings)
+    ground = ground and selection.within_dates(ground, settings, Caveats(), may_be_empty=True)
     noise = choices.noise(settings, saved, ground)
     if not has_sigma:
         choices.without_errors(noise, placed.roles, caveats)
 
-    bettors, start = eprocess.prepare(placed, noise, alpha, saved)
+    bettors, start = eprocess.prepare(placed, noise, alpha, settings.onset, saved)
     roles = selection.select(start, products.from_images(data), settings.keep_all, caveats)
     area = regional.footprint(placed.roles, settings.mask)
     if roles is None:
         assert saved is not None
-        found = _as_it_was(saved, table, start, noise)
+        found = _as_it_was(saved, table, bettors, start, noise)
     else:
         placed = replace(start.placed, roles=roles)
         start = start._replace(placed=placed if saved is not None else _on_its_domain(placed))
@@ -160,11 +170,14 @@ def _compute(
     return Computed(result, found["final"], audit, survey, found.get("comparison"), found["noise"])
 
 
-def _as_it_was(saved: xr.Dataset, table: xr.Dataset | None, start: Start, noise: Noise) -> Computed:
+def _as_it_was(
+    saved: xr.Dataset, table: xr.Dataset | None, bettors: Bettors, start: Start, noise: Noise
+) -> Computed:
     roles, sums = start.placed.roles, start.sums
     # The first format kept nothing of the noise but the caveats that it had given.
     totals = sums.totals._replace(count=sums.estimates.count * ("reliable" in saved))
-    audit = Audit.of(start.ledger, roles, noise, saved.attrs["alpha"], totals, [])
+    change = bettors.change(start.placed.bank.timings, sums)
+    audit = Audit.of(start.ledger, roles, noise, bettors.rule, bettors.alpha, totals, change, [])
     order = {
         dim: roles.residual[dim]
         for dim in roles.tests

@@ -1,19 +1,83 @@
 """Which of the observations a check adds: those that are new, and independent of all others."""
 
+import re
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xrsst import products
 from xrsst._errors import InputError
-from xrsst._roles import Roles
+from xrsst._roles import Roles, spans
 from xrsst.diagnostics import repeats
 from xrsst.diagnostics.ledger import STEP, Ledger, is_record
 from xrsst.diagnostics.resume import Start
 from xrsst.engine import scene_table, scenes
 from xrsst.noise._null import Concern
 from xrsst.workflow.caveats import Caveats
+from xrsst.workflow.settings import Settings
+
+
+def within_dates(
+    data: xr.Dataset, settings: Settings, caveats: Caveats, *, may_be_empty: bool
+) -> xr.Dataset:
+    """The scenes that the options ``start``, ``end``, ``min_days`` and ``max_days`` leave."""
+    if all(
+        option is None
+        for option in (settings.start, settings.end, settings.min_days, settings.max_days)
+    ):
+        return data
+    if (dates := spans(data)) is None or dates[0].ndim > 1:
+        raise InputError("Scenes cannot be chosen by date or length, as these data have no dates.")
+    middle, span = (np.atleast_1d(side.values) for side in dates)
+    kept = (middle - span / 2 >= _moment(settings.start, "start") - 1e-3) & (
+        middle + span / 2 <= _moment(settings.end, "end")
+    )
+    # Images of one orbit come some minutes early or late, so lengths count to the nearest day.
+    days = np.round(span / 86400)
+    kept &= (days >= _days(settings.min_days, 0)) & (days <= _days(settings.max_days, np.inf))
+    if not kept.any() and (not may_be_empty or not dates[0].ndim):
+        first, last = (
+            np.datetime64(int(t), "s").astype("M8[D]")
+            for t in (np.nanmin(middle - span / 2), np.nanmax(middle + span / 2))
+        )
+        raise InputError(
+            f"No scene is left by those dates and lengths. The data run from {first} to {last}, "
+            f"in pairs of {np.nanmin(days):g} to {np.nanmax(days):g} days."
+        )
+    if kept.all():
+        return data
+    caveats.scenes["not_chosen"] = int((~kept).sum())
+    caveats.notes.append(
+        f"Left out {(~kept).sum():,} of {len(kept):,} scenes by their dates or lengths."
+    )
+    return products.take(data, dates[0].dims[0], np.flatnonzero(kept))
+
+
+def _moment(given: object, side: str) -> float:
+    """In seconds since 1970: the start or the end of a year, a month, a day or an instant."""
+    if given is None:
+        return -np.inf if side == "start" else np.inf
+    text = str(given).removesuffix(" 00:00:00")
+    try:
+        if not re.match(r"\d{4}(-|$)", text):
+            raise ValueError
+        period = pd.Period(text)
+    except ValueError:
+        raise InputError(
+            f"--{side} must be a date as 2019, 2019-04 or 2019-04-15, not {given!r}."
+        ) from None
+    return float(getattr(period, f"{side}_time").timestamp())
+
+
+def _days(given: float | str | None, default: float) -> float:
+    try:
+        if (days := default if given is None else float(given)) >= 0:
+            return days
+    except ValueError:
+        pass
+    raise InputError(f"The length of a pair must be a number of days, zero or more, not {given!r}.")
 
 
 def select(start: Start, from_images: bool, keep_all: bool, caveats: Caveats) -> Roles | None:
@@ -74,7 +138,7 @@ def _unseen(start: Start) -> Roles | None:
             "and some of them were already seen. Pass the new points only."
         )
     new = np.flatnonzero(~np.append(known, np.zeros(length - len(known), bool)))
-    if len(new) in (0, length):
+    if not length or len(new) in (0, length):
         return roles if len(new) else None
     return roles.selected(partial(products.take, dim=_along(roles), positions=new))
 

@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 from dataclasses import dataclass, replace
+from datetime import date
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,7 +22,9 @@ _MEANING = ("units", "variables", "crs")
 _SPELLING = ("date_order", "decimal", "encoding")
 #: The keywords of ``products.load``.
 READING = (*_TESTED, *_MEANING, *_SPELLING)
-_RECORDED = (*READING, "regions", "tolerance")
+#: Which scenes to take. A later check may choose others.
+_CHOOSING = ("start", "end", "min_days", "max_days")
+_RECORDED = (*READING, "regions", "tolerance", *_CHOOSING)
 #: A result of format 1 recorded only these.
 _FORMAT_1 = ("model", "mask", "var", "sigma")
 _FILES = ("model", "mask", "regions", "tolerance")
@@ -60,6 +63,11 @@ class Settings:
     bank: Any = None
     noise: Any = None
     alpha: float | None = None
+    onset: bool = False
+    start: Any = None
+    end: Any = None
+    min_days: float | None = None
+    max_days: float | None = None
     jacobian: bool = False
     keep_all: bool = False
     resume: Any = None
@@ -104,7 +112,7 @@ class Settings:
                         "does not store. Pass the same one again, in Python."
                     )
                 given = taken[name] = old
-            free = name in _SPELLING or (name in _MEANING and name not in before)
+            free = name in (*_SPELLING, *_CHOOSING) or (name in _MEANING and name not in before)
             if given is None or name not in known or free:
                 continue
             new, new_hash = _record(name, given)
@@ -120,6 +128,7 @@ class Settings:
             **taken,
             alpha=attrs["alpha"] if self.alpha is None else self.alpha,
             jacobian=self.jacobian or bool(attrs["fitted_parameters"]),
+            onset=self.onset or "onset_step" in saved,
             keep_all=self.keep_all or "keep_all" in before,
         )
         return Resumed(settings, changed, [_flag(name) for name in READING if name not in known])
@@ -138,7 +147,11 @@ def _text(value: Any) -> str:
         return ",".join(map(_text, value))
     if hasattr(value, "to_string") and hasattr(value, "to_wkt") and not hasattr(value, "geometry"):
         return str(value.to_string())  # A CRS.
-    return str(value) if isinstance(value, int | float | np.number) else _IN_MEMORY
+    return (
+        str(value)
+        if isinstance(value, int | float | np.number | np.datetime64 | date)
+        else _IN_MEMORY
+    )
 
 
 def _record(name: str, value: Any) -> list[str]:
