@@ -81,7 +81,7 @@ def delays() -> None:
 
 
 def lowell() -> None:
-    """Every seventh window, against the median of 2013–2016, with σ the scatter of those years."""
+    """Every seventh window, against the median of 2013–2016. σ is the scatter of those years."""
     file = Path(os.environ["XRSST_TEST_DATA"]) / "lowell" / "Lowell_example_interp.nc"
     observed = xrsst.open_velocity(file, units="m/yr", chunks=None).thin(time=7)
     model = observed.sel(time=slice("2013", "2016")).median("time", keep_attrs=True)
@@ -95,7 +95,10 @@ def lowell() -> None:
                 break
         flagged, began = (str(d)[:10] for d in (data.time_end.values[scene], table.onset.values[0]))
         figure = f"flagged on {flagged}; began about {began}"
-        row(f"Lowell's surge, {null}", figure, "before 2020", flagged < "2020")
+        row(f"Lowell's surge, by_region under {null}", figure, "before 2020", flagged < "2020")
+    found = xrsst.check(observed, model, noise="symmetric", onset=True, end="2019").to_dict()
+    figure = f"{found['first_rejected']}; began about {found['onset']}; {found['verdict']}"
+    row("The same with check, up to 2019, under Symmetric()", figure)
 
 
 if __name__ == "__main__":

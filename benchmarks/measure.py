@@ -19,6 +19,12 @@ def seconds(work: Callable[[], object], repeats: int = 3) -> float:
     return min(times)
 
 
+def side_by_side(*works: Callable[[], object], repeats: int = 5) -> list[float]:
+    """The best time of each, taken in turns, so that a slow spell of the machine hits them all."""
+    rounds = [[seconds(work, 1) for work in works] for _ in range(repeats)]
+    return [min(times) for times in zip(*rounds, strict=True)]
+
+
 def in_new_process(function: Callable[..., Any], *arguments: object) -> tuple[Any, float]:
     """The function's value, and the peak memory in GB of a process that ran only it."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:

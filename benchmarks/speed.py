@@ -1,6 +1,6 @@
 """Speed and memory of the e-process, as ratios within one run. Needs Linux, 8 GB of RAM and disk.
 
-python benchmarks/speed.py [records] [long] [cube] [start]
+python benchmarks/speed.py [records] [long] [cube] [regions] [timed] [start]
 """
 
 import subprocess
@@ -12,7 +12,7 @@ from pathlib import Path
 import dask.array as da
 import numpy as np
 import xarray as xr
-from measure import in_new_process, row, seconds
+from measure import in_new_process, row, seconds, side_by_side
 from scipy.special import logsumexp
 
 import xrsst
@@ -77,14 +77,13 @@ def long(folder: Path) -> None:
     )
 
 
-def _cube_times(source: Path, default: bool) -> tuple[float, float]:
+def _cube_times(source: Path, default: bool) -> list[float]:
     data = xr.open_zarr(source)
     bank = None if default else xrsst.banks.fourier_polynomial(coords=("x", "y"))
-    ours = seconds(lambda: xrsst.eprocess(data, bank).compute())
-    return ours, seconds(lambda: data.residual.sum().compute())
+    return side_by_side(lambda: xrsst.eprocess(data, bank).compute(), data.residual.sum().compute)
 
 
-def cube(folder: Path) -> None:
+def _write_cube(folder: Path) -> Path:
     values = da.random.default_rng(0).standard_normal(
         (200, 1000, 1000), dtype="float32", chunks=(10, 500, 500)
     )
@@ -93,9 +92,13 @@ def cube(folder: Path) -> None:
         "residual": (("time", "y", "x"), values),
         "sigma": ("time", np.linspace(1, 2, 200)),
     }
-    xr.Dataset(variables, {"time": np.arange(200), "y": axis, "x": axis}).to_zarr(
-        folder / "cube.zarr"
-    )
+    dates = np.datetime64("2015-01-01", "ns") + np.arange(200) * np.timedelta64(12, "D")
+    xr.Dataset(variables, {"time": dates, "y": axis, "x": axis}).to_zarr(folder / "cube.zarr")
+    return folder / "cube.zarr"
+
+
+def cube(folder: Path) -> None:
+    _write_cube(folder)
     for label, default, target in (
         ("paper's bank on x and y", False, 1.5),
         ("default bank", True, 2),
@@ -104,6 +107,52 @@ def cube(folder: Path) -> None:
         figure = f"{ours / plain:.2f}× residual.sum() ({ours:.2f} s), {memory:.2f} GB"
         met = ours <= target * plain and memory < 2
         row(f"200 × 1000 × 1000 cube, {label}", figure, f"≤ {target}×, 2 GB", met)
+
+
+def _region_times(source: Path, side: float) -> tuple[int, float, float, float]:
+    from flox.xarray import xarray_reduce
+
+    data = xr.open_zarr(source)
+    ours, plain = side_by_side(
+        lambda: xrsst.by_region(data, side).compute(), data.residual.sum().compute
+    )
+    labels = (data.y // side * 1000 + data.x // side).astype(int).rename("tile")
+    grouped = seconds(lambda: xarray_reduce(data.residual, labels, func="nanmean").compute(), 1)
+    return np.unique(labels).size, ours, plain, grouped
+
+
+def _only_regions(source: Path, side: float) -> None:
+    xrsst.by_region(xr.open_zarr(source), side).compute()
+
+
+def regions(folder: Path) -> None:
+    source = _write_cube(folder)
+    for side, target in ((32, 2), (5.78, 4)):
+        count, ours, plain, grouped = _region_times(source, side)
+        memory = in_new_process(_only_regions, source, side)[1]
+        figure = f"{ours / plain:.2f}× residual.sum(), {memory:.2f} GB; flox {grouped / plain:.2f}×"
+        met = ours <= target * plain and memory < 2
+        row(f"The cube in {count:,} tiles", figure, f"≤ {target}×, 2 GB", met)
+
+
+def timed(folder: Path) -> None:
+    data, banks = xr.open_zarr(_write_cube(folder)), xrsst.banks
+    cases = {
+        "onsets": {"onset": True},
+        "seasonal()": {"bank": banks.seasonal()},
+        "smooth() + seasonal() + trend()": {
+            "bank": banks.smooth() + banks.seasonal() + banks.trend()
+        },
+    }
+    plain = seconds(lambda: xrsst.eprocess(data).compute())
+    for name, options in cases.items():
+        ours = seconds(lambda: xrsst.eprocess(data, **options).compute())  # noqa: B023
+        row(
+            f"The cube with {name}",
+            f"{ours / plain:.2f}× the plain test",
+            "≤ 1.5×",
+            ours <= 1.5 * plain,
+        )
 
 
 def start(_: Path) -> None:
@@ -119,7 +168,7 @@ def start(_: Path) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (records, long, cube, start)}
+    parts = {part.__name__: part for part in (records, long, cube, regions, timed, start)}
     for name in sys.argv[1:] or parts:
         with tempfile.TemporaryDirectory() as scratch:
             parts[name](Path(scratch))

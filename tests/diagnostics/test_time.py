@@ -202,7 +202,7 @@ def test_check_gives_dates_and_tells_the_season():
     assert found["season"]["amplitude"] == pytest.approx(30, abs=0.2)
     assert found["season"]["peak"] == "05-25" and found["caveats"] == []
     assert found["trend"]["per_year"] == pytest.approx(4, abs=0.1)
-    assert "around 25 May" in " ".join(run("a.nc", "--bank", "seasonal")[1].split())
+    assert "around 25 May" in " ".join(run("a.nc", "--bank", "seasonal+trend")[1].split())
     data = grid(rng().normal(size=(60, 5, 5)) + 0.5 * (np.arange(60) >= 40)[:, None, None])
     printed(save(data.head(time=30)), "--onset", "-o", "r.nc")
     found = printed(save(data), "--resume", "r.nc")

@@ -67,7 +67,7 @@ def test_a_tolerance_decides_the_verdict_and_the_status():
     status, out, _ = run(*arguments, "--tolerance", 5)
     text = " ".join(out.split())
     assert status == 1 and "Too fast in 4 of 16 tiles, by more than the tolerance of 5 m/yr" in text
-    assert re.search(r"Worst: 8\.\d+ m/yr \(7\.\d+ to \d\.\d+\), near x = 1\.75 km", text)
+    assert re.search(r"Worst: 8\.\d m/yr \([67]\.\d to [89]\.\d\), near x = 1\.75 km", text)
     for tolerance in (9, "9%", "4+5%"):
         status, out, _ = run(*arguments, "--tolerance", tolerance)
         assert status == 0 and out.startswith("Not rejected") and "None of the 16 tiles" in out

@@ -35,9 +35,7 @@ class RunningSums(NamedTuple):
     @property
     def totals(self) -> Totals:
         sums = self.estimates
-        information = np.where(sums.informed, sums.information, np.inf)
-        most = np.maximum(sums.information.max(axis=-1), np.finfo(np.float64).tiny)
-        steady = (sums.score**2 / information).max(axis=-1) / most
+        steady = sums.each(_steady_power, ())
         return Totals(sums.count, sums.squares, self.first_sigma, steady)
 
     def then(self, played: Played) -> "RunningSums":
@@ -178,6 +176,12 @@ class Bettors:
         return np.concatenate(
             [log_wealth, wealth, best, share, score / information, margin], axis=-1
         )
+
+
+def _steady_power(sums: Sums) -> np.ndarray:
+    """About the mean square of the strongest pattern."""
+    most = np.maximum(sums.information.max(axis=-1), np.finfo(np.float64).tiny)
+    return (sums.projection**2).max(axis=-1) / most
 
 
 def shares(logs: Array, priors: Array, axis: int | tuple[int, ...] = -1) -> Array:

@@ -110,6 +110,10 @@ def trace(head: Array, totals: Sums) -> Array:
 
     It finds a repeated batch among observations that a result does not remember one by one.
     """
+    return totals.each(_trace, (1, 1 + OPENING), head)
+
+
+def _trace(totals: Sums, head: np.ndarray) -> np.ndarray:
     usable = (totals.count > 2) & (totals.squares > 0)
     size = (totals.score**2).sum(axis=-1) / np.where(usable, totals.squares * totals.weight, 1)
     padding = np.full((*size.shape, OPENING - head.shape[-1]), np.nan)

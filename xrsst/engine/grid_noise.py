@@ -19,9 +19,9 @@ _NARROWEST = 16
 #: A side longer than the first is sampled in runs of the last, up to the second in all.
 _WHOLE, _LONGEST, _RUN = 512, 1024, 32
 #: About this many cells are sampled each time that the number of scenes doubles.
-_CELLS = 2**20
+_CELLS = 2**19
 #: A median takes about this many differences, and a scene with few runs this many points.
-_PAIRS, _POINTS = 2**15, 2048
+_PAIRS, _POINTS = 2**14, 2048
 #: The near differences of a scene are folded into this many numbers, to compare scenes.
 BUCKETS = 256
 _TERMS = len(Roughness._fields)
@@ -56,7 +56,7 @@ def sampled(observations: Observations, earlier: int) -> Observations:
     scenes, *sides = observations.residual.shape[step:]
     rows, columns = map(_runs, sides)
     cells = len(rows) * len(columns)
-    dense = max(4, _CELLS // cells)
+    dense = max(2, _CELLS // cells)
     ordinal = earlier + np.arange(scenes)
     stride = 2 ** np.log2(np.maximum(ordinal // dense, 1)).astype(int)
     kept = np.flatnonzero(ordinal % stride == 0)

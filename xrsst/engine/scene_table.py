@@ -1,5 +1,6 @@
 """A few numbers for each scene: enough to know it again, and to compare it with the others."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -50,13 +51,20 @@ class SceneTable(NamedTuple):
 
 def rows(sums: Sums, inflation: Array) -> Array:
     """From each scene's unweighed sums, with patterns weighted by 1/σ. They have no time."""
-    first = (..., slice(PATTERNS))
+    if np.ndim(inflation) == 1:
+        return sums.each(partial(_rows, inflation=inflation), (SIZE,))
+    return sums.each(_rows, (SIZE,), inflation)
+
+
+def _rows(sums: Sums, inflation: np.ndarray) -> np.ndarray:
+    steady = len(sums.spec.separable) + len(sums.spec.functions) if sums.spec.timed else PATTERNS
+    first = (..., slice(min(steady, PATTERNS)))
     seen = sums.informed[first]
     precision = seen * sums.information[first]
     amplitude = seen * sums.score[first] / np.where(seen, precision, 1)
+    scalars = sums.count, sums.squares, sums.weight
     inflation = np.broadcast_to(inflation[first], precision.shape)
-    columns = (sums.count, sums.squares, sums.weight, amplitude, precision, inflation)
-    return lazy.over_tests(_packed, sums.count.ndim, (SIZE,), *columns)
+    return SceneTable(0, 0, *scalars, amplitude, precision, inflation).packed()
 
 
 def dated(rows: Array, times: np.ndarray) -> Array:
@@ -70,7 +78,3 @@ def dated(rows: Array, times: np.ndarray) -> Array:
 def unknown(filled: Array) -> Array:
     """Rows for scenes of which it is known only whether they held anything."""
     return np.where(filled, UNKNOWN, 0.0)[..., None] * (np.arange(SIZE) == 2)
-
-
-def _packed(*columns: np.ndarray) -> np.ndarray:
-    return SceneTable(0, 0, *columns).packed()

@@ -1,7 +1,8 @@
 """Running sums by name. Only the engine knows where each lies in a vector."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -60,6 +61,13 @@ class Sums:
     def __add__(self, other: "Sums") -> "Sums":
         return replace(self, vectors=self.vectors + other.vectors)
 
+    def each(
+        self, function: Callable[..., np.ndarray], tail: tuple[int, ...], *more: Array
+    ) -> Array:
+        """``function(sums, *more)`` in one task a block, which keeps a lazy graph small."""
+        on_vectors = partial(_on_vectors, function, self.spec)
+        return lazy.over_tests(on_vectors, self.vectors.ndim - 1, tail, self.vectors, *more)
+
     def total(self) -> "Sums":
         """Over the steps."""
         return replace(self, vectors=self.vectors.sum(axis=-2))
@@ -106,3 +114,9 @@ class Sums:
         kernel_wealth.evaluate(rows, spec.pattern_tables, spec.expert_tables, log_e, wealth)
         wealth = wealth.reshape(*shape[:-1], wealth.shape[1])
         return log_e.reshape(shape[:-1]), wealth, rows.reshape(shape)
+
+
+def _on_vectors(
+    function: Callable[..., np.ndarray], spec: SumSpec, vectors: np.ndarray, *more: np.ndarray
+) -> np.ndarray:
+    return function(Sums(vectors, spec), *more)

@@ -154,7 +154,11 @@ FAULTS = {
         "variance of independent noise",
     ),
     "ordered": Fault(_ordered, "The noise of successive observations is correlated"),
-    "scattered": Fault(_scattered, "The scenes differ from each other more than this noise allows"),
+    "scattered": Fault(
+        _scattered,
+        "The scenes differ from each other more than this noise allows, unless the model's error "
+        "changes with time",
+    ),
     "heavy_tailed": Fault(
         _heavy_tailed, "The noise has heavy tails (excess kurtosis {excess_kurtosis:,.1f})"
     ),

@@ -16,6 +16,7 @@ from xrsst.plot._style import (
     label_place,
     open_frame,
     plain,
+    signed_label,
 )
 from xrsst.regions import export
 
@@ -65,7 +66,7 @@ def draw_regions(
     artists = _map(table, rows, label, ax, seen)
     units = json.loads(table.attrs["coordinate_units"])
     for axis, name, limits in ((ax.xaxis, "x", ax.get_xlim()), (ax.yaxis, "y", ax.get_ylim())):
-        label_place(axis, name, units[name], np.ptp(limits))
+        label_place(axis, name, units[name], max(np.ptp(limits), np.abs(limits).max() / 100))
     return artists
 
 

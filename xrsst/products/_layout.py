@@ -75,7 +75,8 @@ def find_layout(
     if in_degrees:
         xs, ys, crs = _from_degrees(xs, ys, crs, source, "obs" in dims.values(), east_north)
     units = ("degrees_east", "degrees_north") if _crs.is_geographic(crs) else ("m", "m")
-    known = crs is not None and not _crs.in_kilometres(crs)
+    stated = all(length_factor(axis.attrs.get("units")) for axis in (x, y))
+    known = (crs is not None or stated) and not _crs.in_kilometres(crs)
     coords = {}
     for axis, values, unit, original in zip("xy", (xs, ys), units, (x, y), strict=True):
         steps = np.diff(values)

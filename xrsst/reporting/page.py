@@ -159,7 +159,9 @@ def _where(checked: Checked) -> list[str]:
         draw = partial(draw_regions, table, own, quantity=checked.quantity, seen=_seen(regional))
         caption = _MAP if is_map(own) else _INTERVALS
         maps.append(_figure(draw, map_size(own), "The bias of each region", caption))
-    return [*parts, maps[0], _table(worst, "worst"), *maps[1:], *timeline]
+    located = [maps[0], _table(worst, "worst"), *maps[1:]]
+    asked_when = "onset_step" in checked.result or "time_origin" in checked.result.attrs
+    return parts + (timeline + located if asked_when else located + timeline)
 
 
 def _seen(regional: Regional) -> tuple[Any, Any, Any] | None:

@@ -54,11 +54,11 @@ def where(checked: Checked) -> list[str]:
         worst = rows.iloc[0]
         largest = f"{_size(worst, regional.units)}{in_component(worst)}"
         if table.attrs["region_kind"] == "all":
-            lines.append(f"The bias is {largest}, which does not show the model wrong{beyond}.")
+            lines.append(f"Over all the data the bias is {largest}, too little to be flagged.")
         else:
             lines.append(
-                f"None of the {tested:,} {noun} is shown to be wrong{beyond}. The most suspect has "
-                f"a bias of {largest}, {_place(regional, worst)}."
+                f"None of the {tested:,} {noun} is, on its own, shown to be wrong{beyond}. The "
+                f"most suspect has a bias of {largest}, {_place(regional, worst)}."
             )
     if untested := (table.sizes["region"] - tested) * (table.attrs["region_kind"] != "tiles"):
         lines.append(f"{untested:,} of the regions had no observation, and were not tested.")
@@ -95,7 +95,7 @@ def worst(checked: Checked) -> Table | None:
     cells = [
         [
             _place(regional, row).partition(" ")[2],
-            _fault(checked, row).lower() if row["flagged"] else f"not flagged{in_component(row)}",
+            _fault(checked, row).lower() if row["flagged"] else _unflagged(row),
             *_numbers(row),
             figure(row["rmse"]),
             f"{row['n_obs']:,}",
@@ -166,7 +166,7 @@ def _numbers(row: Any, *, signed: bool = True) -> tuple[str, str]:
     """The bias and its interval, to the digits that the interval warrants."""
     sign = 1 if signed or row["bias"] > 0 else -1
     bias, (lower, upper) = sign * row["bias"], sorted((sign * row["lower"], sign * row["upper"]))
-    like = min(upper - lower, abs(bias) or math.inf) if math.isfinite(upper - lower) else None
+    like = upper - lower if math.isfinite(upper - lower) else None
     texts = (figure(value, like) for value in (bias, lower, upper))
     bias_text, low, high = (
         f"+{t}" if signed and t[0] != "-" and t.strip("0.") else t for t in texts
@@ -182,6 +182,10 @@ def _size(row: Any, units: str, *, signed: bool = True) -> str:
 def in_component(row: Any) -> str:
     component = row["component"]
     return f" {_COMPONENTS.get(component, f'in {component}')}" * bool(component)
+
+
+def _unflagged(row: Any) -> str:
+    return f"not flagged ({row['component']})" if row["component"] else "not flagged"
 
 
 def _too_high(row: Any) -> bool:

@@ -82,8 +82,12 @@ def when(checked: Checked) -> dict[str, str]:
     """Short labelled lines."""
     found, lines = facts(checked), {}
     unit = "" if checked.regional is None else f" {checked.regional.units}".rstrip()
-    if isinstance(began := found["onset"], float):
+    if (began := found["onset"]) is not None and began in (0, date_of(checked.result, 0)):
+        lines["Began about"] = "the first scene, or before it"
+    elif isinstance(began, float):
         lines["Began about"] = f"{places.label(began)}, as the data have no dates"
+    elif began is not None and began > (found["first_rejected"] or began):
+        lines["Began about"] = f"{began}, for the largest error; an earlier one was rejected before"
     elif began is not None:
         lines["Began about"] = f"{began}, and was first rejected on {found['first_rejected']}"
     if season := found["season"]:

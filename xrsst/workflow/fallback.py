@@ -38,15 +38,17 @@ class Allowance(NamedTuple):
     as_one: np.ndarray
     #: The standard deviation of residual/σ, outliers included.
     outliers: np.ndarray
+    #: The factor on σ for a narrow pattern, on which a handful of outliers could all fall.
+    narrow: np.ndarray
 
 
-def spec_of(placed: BankOnData) -> SumSpec:
+def _spec(placed: BankOnData) -> SumSpec:
     return placed.bank.spec(fitted=placed.roles.fitted, scale=placed.bank.scale)
 
 
 def sums(placed: BankOnData) -> Array:
     """(…, 2, term): with each scene as one observation, and as they are."""
-    spec, scenes = spec_of(placed), placed.as_scenes().observations()
+    spec, scenes = _spec(placed), placed.as_scenes().observations()
     observations = in_chunks(scenes, spec.size)
     weighed = Arbitrary().scene_sums(observations, spec)
     return np.stack([weighed.sums.total().vectors, weighed.raw.total().vectors], axis=-2)
@@ -60,13 +62,14 @@ def allowance(audit: Audit, concerns: list[Concern], *, has_sigma: bool) -> Allo
     as_one |= is_record(audit.roles) and not np.any(measured.scenes > 1)
     with np.errstate(all="ignore"):
         outliers = spikes(measured) * np.sqrt(np.where(as_one, 1, measured.scenes))
-        # What a handful of observations make up could all fall on one narrow pattern.
         handful = measured.count < _HANDFUL * (3 + measured.excess_kurtosis * measured.dilution)
         few = np.where(handful, measured.scale, 0), np.sqrt(measured.unsampled / audit.count)
-        sizes = [measured.neighbour_scatter, np.sqrt(measured.any_scatter), outliers, *few]
+        sizes = [measured.neighbour_scatter, np.sqrt(measured.any_scatter), outliers]
     factor = np.fmax.reduce([np.ones(np.shape(as_one)), *sizes])
     unknown = shown["unchecked"] | (not has_sigma) | (_UNANSWERED in topics)
-    return Allowance(np.where(unknown, np.nan, factor), as_one, np.nan_to_num(measured.scale))
+    factor = np.where(unknown, np.nan, factor)
+    narrow = np.maximum(factor, np.nan_to_num(np.fmax(*few)))
+    return Allowance(factor, as_one, np.nan_to_num(measured.scale), narrow)
 
 
 def doubted_runs(result: xr.Dataset, concerns: list[Concern]) -> xr.DataArray:
@@ -76,13 +79,16 @@ def doubted_runs(result: xr.Dataset, concerns: list[Concern]) -> xr.DataArray:
 
 
 def judge(
-    result: xr.Dataset, doubted: xr.DataArray, allowed: Allowance, spec: SumSpec
+    result: xr.Dataset, doubted: xr.DataArray, allowed: Allowance, placed: BankOnData
 ) -> Judgement:
     rejected = result["rejected"]
     if not doubted.any():
         return judgement(rejected, doubted)
     tests = [dim for dim in result["sums"].dims if dim != "term"]
-    factor = xr.Variable(tests, allowed.factor)
+    broad = all(
+        p.function is None and p.table is None and not p.bumps for p in placed.bank.patterns
+    )
+    factor, spec = xr.Variable(tests, allowed.factor if broad else allowed.narrow), _spec(placed)
     if "fallback_sums" not in result or factor.isnull().all():
         return judgement(rejected & ~doubted, doubted)
     kept = result["fallback_sums"].transpose(*tests, ...).values

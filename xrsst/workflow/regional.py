@@ -110,18 +110,19 @@ def judge(
 
     means = found.scenes.means
     with np.errstate(all="ignore"):
-        # A few pixels do not average outliers away, and a region's own scenes may scatter more.
+        error = means.sigma * over_regions(allowed.factor)
+        # Scenes that depend on each other do not average their errors away.
+        together = (
+            np.nansum(1 / error, -2, keepdims=True) / np.nansum(error**-2, -2, keepdims=True) ** 0.5
+        )
+        error = error * np.where(over_regions(allowed.as_one), together, 1)
+        # Nor do a few pixels their outliers; and a region's own scenes may scatter more still.
         scenes = np.count_nonzero(means.sigma > 0, axis=-2, keepdims=True)
         outliers = over_regions(allowed.outliers) * np.sqrt(scenes / own.n_obs[..., None, :])
         scores = (means.mean - own.bias[..., None, :]) / means.sigma
         scatter = np.nansum(scores**2, axis=-2, keepdims=True) / np.maximum(scenes - 1, 1)
         least = np.fmax(outliers, np.sqrt(scatter) * (not found.has_onset))
-        error = means.sigma * np.maximum(over_regions(allowed.factor), least)
-        # Scenes that depend on each other do not average their errors away.
-        together = (
-            np.nansum(1 / error, -2, keepdims=True) / np.nansum(error**-2, -2, keepdims=True) ** 0.5
-        )
-    error = error * np.where(over_regions(allowed.as_one), together, 1)
+        error = np.maximum(error, means.sigma * least)
     null = null_of(AnyCorrelation())
     cautious = replace(
         found,

@@ -88,7 +88,7 @@ def run(settings: Settings) -> Checked:
     doubted = fallback.doubted_runs(result, concerns)
     allowed = fallback.allowance(found.audit, concerns, has_sigma=has_sigma)
     judgement, shown = (
-        fallback.judge(result, doubted, allowed, fallback.spec_of(start.placed)),
+        fallback.judge(result, doubted, allowed, start.placed),
         None,
     )
     kept = result.assign_attrs(caveats.recorded() | settings.recorded())
