@@ -1,4 +1,4 @@
-"""Make docs/summary.png from the synthetic Poisson sample: `python docs/make_figure.py`."""
+"""Make the figures of the README from the synthetic samples: `python docs/make_figure.py`."""
 
 from pathlib import Path
 
@@ -13,3 +13,8 @@ if __name__ == "__main__":
     figure = xrsst.eprocess(data).sst.plot.summary(data)
     figure.set_size_inches(9.5, 5.6)
     figure.savefig(DOCS / "summary.png", dpi=105)
+
+    glacier = DOCS.parent / "data" / "glacier"
+    outlines = {"mask": glacier / "ice.geojson", "stable": glacier / "rock.geojson"}
+    table = xrsst.check(glacier / "velocity.nc", glacier / "model.nc", **outlines).regions
+    table.sst.plot()[0].figure.savefig(DOCS / "regions.png", dpi=100, bbox_inches="tight")
