@@ -1,8 +1,8 @@
-"""What format 1 stored must keep opening and resuming. Never remake these fixtures.
+"""What a release stored must keep opening and resuming. Never remake these fixtures.
 
 They are synthetic. simulation-1.zarr is `xrsst simulate poisson --runs 2 --elements 100`, and
-result-1.nc is `eprocess` of its first 60 observations, with `jacobian="jacobian"`. format_1.py
-describes the others.
+result-1.nc is `eprocess` of its first 60 observations, with `jacobian="jacobian"`. format_1.py and
+format_2.py describe the others.
 """
 
 import json
@@ -10,6 +10,7 @@ import shutil
 from pathlib import Path
 
 import format_1
+import format_2
 import pytest
 import xarray as xr
 from matplotlib.figure import Figure
@@ -117,3 +118,34 @@ def test_the_json_of_the_manuals_commands_only_grows(tmp_path, monkeypatch, caps
     pinned = json.loads((format_1.FOLDER / "commands.json").read_text(encoding="utf-8"))
     for name, words in format_1.COMMANDS.items():
         assert_holds(printed(capsys, *words.split()), pinned[name], name)
+
+
+@pytest.fixture(scope="module")
+def second(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("format-2")
+    shutil.unpack_archive(format_2.ARCHIVE, folder)
+    return folder
+
+
+@pytest.mark.parametrize("name", format_2.runs())
+def test_format_2_results_and_format_1_tables_open_and_resume(second, name):
+    data, dim, steps, test = format_2.runs()[name]
+    saved = xr.load_dataset(second / f"{name}.nc")
+    table = name.startswith("regions")
+    assert (saved.xrsst_kind, saved.xrsst_format) == (("regions", 1) if table else ("result", 2))
+    resumed, whole = test(data.isel({dim: slice(steps, None)}), resume=saved), test(data)
+    own = ("bias", "lower", "upper", "rmse") if table else ("log_wealth", "stop", "basis_estimate")
+    for variable in ("log_e", "n_obs", *own):
+        assert_allclose(resumed[variable], whole[variable], 1e-6, 1e-8)
+    with pytest.raises(xrsst.InputError, match="already"):
+        test(data.head({dim: 6}), resume=saved).compute()
+
+
+def test_a_format_2_result_of_the_command_resumes_with_its_regions(second, monkeypatch, capsys):
+    monkeypatch.chdir(second)
+    file, *model = format_1.monitored(12)
+    found = printed(capsys, file, "--resume", "check.zarr")
+    whole = printed(capsys, file, *model, *format_2.CHECK)
+    assert found["scenes"]["new"] == 4
+    for key in ("log_e", "n_obs", "verdict", "regions"):
+        assert_holds(found[key], whole[key], key)
