@@ -68,7 +68,7 @@ def test_the_page_says_what_the_check_found(report):
     assert ["Morozov *", "does not reject"] in cells(page, "comparators")
     assert page.locator("#settings dd").all_inner_texts() == list(found["settings"].values())
     widths = page.evaluate("[...document.images].map(image => image.naturalWidth)")
-    assert len(widths) == 3 and min(widths) > 500
+    assert len(widths) == 4 and min(widths) > 500
 
 
 def test_a_doubtful_verdict_has_its_caveats_on_the_first_screen_of_a_phone(report):
@@ -78,6 +78,18 @@ def test_a_doubtful_verdict_has_its_caveats_on_the_first_screen_of_a_phone(repor
     assert page.locator("#caveats li").all_inner_texts() == found["caveats"] != []
     assert page.locator("#caveats").bounding_box()["y"] < 600
     assert page.evaluate("document.documentElement.scrollWidth") <= 380
+
+
+def test_the_first_screen_says_where_and_by_how_much(report):
+    outlines = ["--mask", DATA / "glacier/ice.geojson", "--stable", DATA / "glacier/rock.geojson"]
+    page, found = report(*GLACIER, *outlines)
+    page.set_viewport_size({"width": 1280, "height": 900})
+    assert "Too slow" in page.inner_text("#verdict")
+    assert "lower glacier" in page.inner_text("#verdict")
+    drawn = page.get_by_alt_text("The bias of each region").first.bounding_box()
+    assert drawn["y"] + drawn["height"] < 900
+    assert int(cells(page, "worst")[0][2]) == round(found["regions"]["worst"][0]["bias"])
+    assert page.get_by_alt_text("The residual by date").count() == 1
 
 
 def test_text_from_files_stays_text(report, tmp_path, poisson):
@@ -108,7 +120,7 @@ def test_a_resumed_check_with_nothing_new_still_has_its_figures(report, tmp_path
     assert main(["check", *map(str, GLACIER), "--noise", "symmetric", "-o", str(saved)]) == 0
     capsys.readouterr()
     page, _ = report(*GLACIER, "--resume", saved)
-    assert page.locator("img").count() == 3 and not page.locator("#comparators").count()
+    assert page.locator("img").count() == 5 and not page.locator("#comparators").count()
     assert "the result is unchanged" in page.inner_text("body")
 
 
@@ -135,6 +147,6 @@ def test_an_earlier_report_survives_a_refusal_and_a_failure(findings, tmp_path):
     path.write_text("earlier")
     with pytest.raises(xrsst.InputError, match="exists"):
         findings.to_html(path)
-    with pytest.raises(xrsst.InputError, match="eprocess"):
+    with pytest.raises(KeyError, match="rejected"):
         changed(findings, result=xr.Dataset()).to_html(path, overwrite=True)
     assert path.read_text() == "earlier" and list(tmp_path.iterdir()) == [path]
