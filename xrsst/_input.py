@@ -120,7 +120,10 @@ def places(data: Data, residual: Data) -> list[xr.DataArray]:
 
 
 def loaded(labels: xr.DataArray) -> xr.Variable:
-    """Labels that a store left lazy, read here and now, as its index already was."""
+    """Labels that a store left lazy, read here and now, as its index already was; dates in UTC."""
+    if isinstance(labels.dtype, pd.DatetimeTZDtype):
+        dates = pd.DatetimeIndex(labels.variable.data).tz_convert(None).to_numpy()
+        return xr.Variable(labels.dims, dates, labels.attrs)
     return labels.variable.compute(scheduler="synchronous") if labels.chunks else labels.variable
 
 

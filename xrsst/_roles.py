@@ -127,7 +127,24 @@ class Roles:
 
     def by_date(self) -> "Roles":
         """Dated points as a sequence of dates, for bets that need each scene as a step."""
-        if self.point_scenes is None or self.chosen is not None or self.times:
+        if self.chosen is not None or self.times:
+            return self
+        time = self.residual.coords.get("time")
+        if time is not None and not time.ndim and self.through_space:
+            dated = [n for n in ("time_start", "time_end") if n in self.residual.coords]
+
+            def one_scene(data: xr.Dataset) -> xr.Dataset:
+                labels = {name: ("time", data[name].values[None]) for name in dated}
+                return (
+                    data.drop_vars(["time", *dated])
+                    .assign(
+                        residual=data["residual"].variable.set_dims(["time", *self.residual.dims])
+                    )
+                    .assign_coords(labels, time=time.values[None])
+                )
+
+            return replace(self.selected(one_scene), times=("time",))
+        if self.point_scenes is None:
             return self
         dates = self.point_scenes.values
         sizes = np.bincount(dates)

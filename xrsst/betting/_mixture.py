@@ -65,6 +65,7 @@ MIXTURE = Rule(
     advance=lambda _: accumulate,
     log_wealth=lambda spec, state: Sums(state, spec).log_wealth(),
     margin=_margin,
+    trusts_errors=True,
     regions=_regions,
 )
 #: The same bets on the direction of residual/σ alone, so that its size does not matter.
@@ -75,4 +76,5 @@ SCALE_FREE = replace(
     regions=_scale_free_regions,
     spec_options={"known_scale": False},
     signed=False,
+    trusts_errors=False,
 )

@@ -56,6 +56,8 @@ class Rule:
     signed: bool = True
     #: Whether one wild scene counts no more than any other.
     resists_outliers: bool = False
+    #: Whether it takes each scene's standard error as stated.
+    trusts_errors: bool = False
     #: How it tests regions, given α, if it does.
     regions: Callable[[Series, float], RegionEvidence] | None = None
     #: The fewest steps with which it can reject, given α.

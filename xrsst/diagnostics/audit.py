@@ -44,6 +44,9 @@ class Audit:
         standing = doubts.about_the_layout(noise, roles) + [c for c in concerns if not c.undermines]
         standing += [Concern(topic, text) for topic, text in lasting.items()]
         standing += doubts.about_the_dates(ledger, roles, change)
+        change = change._replace(
+            is_level=bool(roles.times and not (roles.coordinates or roles.pooled))
+        )
         measures = noise_measures.measure(ledger.noise, totals, change)
         ledger = replace(ledger, concerns=lasting)
         return cls(roles, noise, rule, alpha, ledger, standing, totals.count, measures)

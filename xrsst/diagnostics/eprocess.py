@@ -23,7 +23,13 @@ from xrsst.diagnostics.stored import BASIS
 from xrsst.engine import scene_table
 from xrsst.engine.lazy import Array
 from xrsst.noise import Gaussian, Noise
-from xrsst.noise._null import null_of
+from xrsst.noise._null import Concern, null_of
+
+_WITHOUT_REGIONS = Concern(
+    "regions",
+    "The earlier result came from check, and this one keeps neither its regions nor its options, "
+    "such as the tolerance. Resume it with xrsst.check to keep them.",
+)
 
 
 class Outcome(NamedTuple):
@@ -110,7 +116,8 @@ def eprocess(
     null_of(noise)
     placed = place(data, bank, var, sigma, dim, jacobian)
     outcome = run(*prepare(placed, noise, alpha, onset, resume), noise)
-    doubts.warn(outcome.audit.concerns())
+    dropped = resume is not None and "regional" in resume.attrs
+    doubts.warn(outcome.audit.concerns() + [_WITHOUT_REGIONS] * dropped)
     return outcome.result
 
 

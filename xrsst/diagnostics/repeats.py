@@ -33,8 +33,8 @@ class Overlap(NamedTuple):
             raise InputError(
                 f"Cannot resume: {_counted(self.clashes)} were already seen, but have changed: "
                 "their labels or their values are not as the result has them. If they were "
-                "reprocessed, or the model was changed, start a new result. If they are new, give "
-                "them labels of their own."
+                "reprocessed, or a date has gained points, or the model was changed, start a new "
+                "result. If they are new, give them labels of their own."
             )
 
 

@@ -44,7 +44,9 @@ def with_onset(result: xr.Dataset) -> xr.Dataset:
 def label_at(labels: dict[str, xr.Variable], sequence: str | None, steps: Array) -> Array:
     """The date or else the label of these steps; without either, their positions. NaN stays."""
     usable = (labels[name].values for name in ("time", sequence or "") if name in labels)
-    values = next((values for values in usable if values.dtype.kind in "Mfiu"), None)
+    values = next(
+        (values for values in usable if values.dtype.kind in "Mfiu" or _dated(values)), None
+    )
     if values is None:
         return steps
     values = np.append(values, np.datetime64("NaT") if values.dtype.kind == "M" else np.nan)
@@ -54,6 +56,11 @@ def label_at(labels: dict[str, xr.Variable], sequence: str | None, steps: Array)
         if lazy.is_lazy(at)
         else np.asarray(values[at])
     )
+
+
+def _dated(labels: np.ndarray) -> bool:
+    """In a model's calendar."""
+    return bool(labels.size) and hasattr(labels.flat[0], "calendar")
 
 
 def final_log_e(result: xr.Dataset) -> xr.DataArray:

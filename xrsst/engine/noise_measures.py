@@ -54,6 +54,8 @@ class Change(NamedTuple):
     timings: tuple[str, ...] = ()
     #: With onsets: for each test the step at which its error began, or NaN if it shows none.
     onset: Array = None
+    #: Whether the data are a series at one place, whose error is otherwise only a constant.
+    is_level: bool = False
 
 
 class Measures(NamedTuple):
@@ -116,7 +118,7 @@ def measure(record: NoiseRecord, totals: Totals, change: Change) -> Array:
     shell = record._replace(**dict.fromkeys(kept))
     onset = np.full(np.shape(totals.count), np.nan) if change.onset is None else change.onset
     arrays = (*totals, onset, *kept.values())
-    function = partial(_in_slabs, shell, tuple(kept), change.timings)
+    function = partial(_in_slabs, shell, tuple(kept), change._replace(onset=None))
     return lazy.over_tests(function, np.ndim(totals.count), (len(Measures._fields),), *arrays)
 
 
@@ -128,7 +130,7 @@ def chance_of_variance(ratio: Array, freedom: Array) -> Array:
 
 
 def _in_slabs(
-    shell: NoiseRecord, names: tuple[str, ...], timings: tuple[str, ...], *arrays: np.ndarray
+    shell: NoiseRecord, names: tuple[str, ...], form: Change, *arrays: np.ndarray
 ) -> np.ndarray:
     shape = np.shape(arrays[0])
     tests = math.prod(shape)
@@ -137,7 +139,7 @@ def _in_slabs(
     step = max(1, _SLAB // max(math.prod(array.shape[1:]) for array in flat))
     for start in range(0, tests, step):
         slab = [array[start : start + step] for array in flat]
-        totals, change, kept = Totals(*slab[:4]), Change(timings, slab[4]), slab[5:]
+        totals, change, kept = Totals(*slab[:4]), form._replace(onset=slab[4]), slab[5:]
         record = shell._replace(**dict(zip(names, kept, strict=True)))
         with np.errstate(all="ignore"):
             for name, values in _measure(record, totals, change).items():
@@ -164,7 +166,7 @@ def _measure(record: NoiseRecord, totals: Totals, change: Change) -> dict[str, A
                 sample, factors(change.timings, time, span, time[0])
             )
             squares = squares - 1.25 * count * _power(record.sample, sample)
-        points = point_noise.measure(sample, time)
+        points = point_noise.measure(sample, time, is_level=change.is_level)
         found |= _of_roughness(points.roughness.packed()[:, None], count, squares)
         found |= _of_points(points)
         # In small scenes, a point's neighbours are of other dates.
@@ -277,7 +279,7 @@ def _of_scenes(rows: np.ndarray, steady: np.ndarray, change: Change) -> dict[str
     steady = np.maximum(steady - 3 * np.fmax.reduce(spread, axis=-1) / np.maximum(scenes - 1, 1), 0)
     leak = _COVERAGE_LEAK * steady[:, None, None] * np.fmax(moved, typical)[..., None]
 
-    timed = factors(change.timings, table.time, table.span, table.time.max())
+    timed = factors(change.timings, table.time, table.span, table.time.max(initial=-np.inf))
     design = np.concatenate([np.ones((*filled.shape, 1)), timed], axis=-1)
 
     def scatter(inflation: Array) -> tuple[Array, Array]:

@@ -88,7 +88,7 @@ def extended(
     )
 
 
-def measure(values: np.ndarray, times: np.ndarray) -> PointNoise:
+def measure(values: np.ndarray, times: np.ndarray, *, is_level: bool = False) -> PointNoise:
     """For a sample's ``values`` (record, field, point), and its scenes' times."""
     order = np.argsort(times, kind="stable")
     scenes = np.unique(times[order], return_inverse=True)[1]
@@ -115,7 +115,7 @@ def measure(values: np.ndarray, times: np.ndarray) -> PointNoise:
     for kind in np.unique(kinds[kinds > 0]).tolist():
         chosen = slice(None) if (kinds == kind).all() else np.flatnonzero(kinds == kind)
         own = points[:, chosen]
-        left[chosen], offsets[:, chosen] = _noise(own, counts[chosen], kind // 2)
+        left[chosen], offsets[:, chosen] = _noise(own, counts[chosen], kind // 2, is_level)
         within = scenes[chosen] if kind % 2 else None
         sums[chosen] = roughness.of_points(left[chosen], own, kind // 2, within).packed()
 
@@ -167,9 +167,13 @@ def dependence(values: np.ndarray) -> Dependence:
     return Dependence(count, successive / squares, (blocks**2).sum(-1) / squares, count // _BLOCK)
 
 
-def _noise(points: np.ndarray, counts: np.ndarray, dims: int) -> tuple[np.ndarray, np.ndarray]:
+def _noise(
+    points: np.ndarray, counts: np.ndarray, dims: int, is_level: bool
+) -> tuple[np.ndarray, np.ndarray]:
     """residual/σ less any steady, smooth error; and what revisited places say of offsets."""
-    left, _ = roughness.about_trend(points, counts, dims, counts // 6)
+    left, _ = roughness.about_trend(
+        points, counts, dims, np.minimum(counts, 1) if is_level else counts // 6
+    )
     offsets = np.full((3, len(counts)), np.nan)
     keys = points[2] if dims == 1 else points[2] + math.pi * points[3]
     places = 1 + np.count_nonzero(np.diff(np.sort(keys)) > 0, axis=-1)

@@ -31,7 +31,11 @@ def rows_of(table: xr.Dataset, component: str | None = None) -> pd.DataFrame:
     """Of one component: that given, or else the one with most flags. The clearest come first."""
     rows = export.clearest_first(export.rows(table))
     if table["bias"].size > table.sizes.get("region", 1) * table.sizes.get("component", 1):
-        raise InputError("This table holds several runs. Select one, as in table.isel(mc_run=0).")
+        raise InputError("This table holds several runs. Select one, with table.isel().")
+    if not (rows["n_obs"] > 0).any():
+        raise InputError(
+            "No region of this table holds an observation, so there is nothing to draw."
+        )
     if component is None:
         component = (
             rows.groupby("component")["flagged"].sum().reindex(rows["component"].unique()).idxmax()

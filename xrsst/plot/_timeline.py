@@ -1,9 +1,10 @@
 """The mean residual of each scene, by date."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from xrsst.engine.time_factors import YEAR
 from xrsst.plot._style import ACCENT, COLOURS, label_dates, open_frame
 
 if TYPE_CHECKING:
@@ -21,12 +22,15 @@ class Timeline(NamedTuple):
     label: str
     #: A fitted season or trend, as times and values; and dates to mark, by name.
     fitted: tuple[np.ndarray, np.ndarray] | None
-    marks: dict[str, np.datetime64]
+    marks: dict[str, str]
 
 
 def draw_timeline(series: Timeline, ax: "Axes") -> None:
+    # A model's own years may lie where Matplotlib draws no dates.
+    in_years = np.abs(series.middle).max() > 1000 * YEAR
+
     def dates(seconds: np.ndarray) -> np.ndarray:
-        return seconds.astype(np.int64).astype("M8[s]")
+        return 1970 + seconds / YEAR if in_years else seconds.astype(np.int64).astype("M8[s]")
 
     middle, many = dates(series.middle), len(series.mean) > 150
     start, end = (dates(series.middle + sign * series.span / 2) for sign in (-1, 1))
@@ -44,8 +48,14 @@ def draw_timeline(series: Timeline, ax: "Axes") -> None:
     if series.fitted is not None:
         ax.plot(dates(series.fitted[0]), series.fitted[1], color="0.15", lw=1.2, label="fit")
     for (name, date), line in zip(series.marks.items(), ("--", ":"), strict=False):
-        ax.axvline(date, color=ACCENT, ls=line, lw=1.2, label=f"{name} {date}")  # type: ignore[arg-type]
-    label_dates(ax)
+        # Not every calendar's day is a date of NumPy's.
+        day = np.datetime64(date[:-3], "s") + np.timedelta64(int(date[-2:]) - 1, "D")
+        at: Any = dates(np.asarray(day.astype(np.int64)))[()]
+        ax.axvline(at, color=ACCENT, ls=line, lw=1.2, label=f"{name} {date}")
+    if in_years:
+        ax.set_xlabel("year")
+    else:
+        label_dates(ax)
     ax.set_ylabel(series.label)
     ax.legend(frameon=False, fontsize="small", ncols=4, loc="lower left", bbox_to_anchor=(0, 1))
     open_frame(ax)

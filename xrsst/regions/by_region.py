@@ -16,10 +16,10 @@ from xrsst.diagnostics import audit, doubts, stored
 from xrsst.diagnostics import resume as resuming
 from xrsst.diagnostics.audit import Audit
 from xrsst.diagnostics.ledger import Ledger
-from xrsst.engine.lazy import Array
+from xrsst.engine.lazy import Array, is_lazy
 from xrsst.engine.noise_measures import Change, Totals
 from xrsst.noise import AnyCorrelation, Noise
-from xrsst.noise._null import null_of, recorded, rule_of
+from xrsst.noise._null import Concern, null_of, recorded, rule_of
 from xrsst.regions import judgement, scenes, table
 from xrsst.regions import tolerance as tolerances
 from xrsst.regions.judgement import Judged
@@ -27,6 +27,13 @@ from xrsst.regions.scenes import RegionScenes, SceneMeans
 
 #: The limit on regions × scenes.
 MOST_CELLS = 10**8
+ERRATIC = Concern(
+    "erratic",
+    "Some regions stand out only through a few scenes, which differ from their other scenes by "
+    "more than the errors allow. These may hold false matches, or σ may be too small there, or the "
+    "model's error changes with time.",
+    undermines=False,
+)
 _FIXED = {
     "alpha": ("alpha", "alpha"),
     "noise": ("noise model", "noise"),
@@ -112,9 +119,11 @@ def by_region(
         ledger, roles, noise, survey.rule, alpha, totals, _change(survey, judged), concerns
     )
     variables, attrs = stored.pack_ledger(audited.ledger, roles.tests)
-    variables["reliable"] = roles.tests, audited.reliable
+    erratic = survey.erratic(judged)
+    variables["reliable"] = roles.tests, audited.reliable & ~erratic
     result = survey.table(judged, variables).assign_attrs(attrs)
-    doubts.warn(audited.concerns())
+    shown = not is_lazy(erratic) and doubts.beyond_chance(np.asarray(erratic))
+    doubts.warn(audited.concerns() + [ERRATIC] * shown)
     return result
 
 
@@ -229,9 +238,16 @@ class Survey:
     def judged(self) -> Judged:
         return judgement.judge(self.scenes, self.rule, self.attrs["alpha"])
 
-    def table(self, judged: Judged, more: dict[Any, Any]) -> xr.Dataset:
+    def flags(self, judged: Judged) -> Array:
         shared = self.tests.index("component") if "component" in self.tests else None
-        flagged = judgement.flags(judged, self.attrs["alpha"], shared)
+        return judgement.flags(judged, self.attrs["alpha"], shared)
+
+    def erratic(self, judged: Judged) -> Array:
+        """For each test, whether a flag may be due to the scatter of its region's scenes."""
+        return (self.flags(judged) & (judged.scatter[..., :-1] > 1)).any(axis=-1)
+
+    def table(self, judged: Judged, more: dict[Any, Any]) -> xr.Dataset:
+        flagged = self.flags(judged)
         return table.pack(
             self.scenes, judged, flagged, self.regions, self.labels, self.tests, self.attrs, more
         )

@@ -11,8 +11,13 @@ from xrsst.betting import Onset, RegionTotals, Rule, Series
 from xrsst.engine import lazy
 from xrsst.engine import onset as onsets
 from xrsst.engine.lazy import BUDGET, Array
+from xrsst.engine.noise_measures import chance_of_variance
 from xrsst.engine.onset import Onsets
+from xrsst.noise._faults import ERRORS
 from xrsst.regions.scenes import RegionScenes
+
+#: Small, since every flagged region has this chance of being doubted in vain.
+_CHANCE = 1e-4
 
 
 class Judged(NamedTuple):
@@ -28,6 +33,9 @@ class Judged(NamedTuple):
     #: With onsets: the scene, from 0, at which the error began, and the mean residual since.
     onset_step: Array
     bias_since: Array
+    #: Where the scenes scatter beyond their errors, and so much that this alone could have made the
+    #: bias: the factor by which they do. Elsewhere 1.
+    scatter: Array
     n_obs: Array
 
 
@@ -94,8 +102,11 @@ def _judge(rule: Rule, alpha: float, *arrays: np.ndarray) -> np.ndarray:
             start = since = np.full(log_e.shape, np.nan)
             if state:
                 log_e, start, since = _since(series, Onsets.of(state[0]))
+            scatter = _scatter(series, start) if rule.trusts_errors else np.ones(log_e.shape)
             values = series.bias, lower, upper, log_e, series.mean_tolerance, *fit, start, since
-        found[..., :-1] = np.where(totals.count[..., None] > 0, np.stack(values, axis=-1), np.nan)
+        found[..., :-1] = np.where(
+            totals.count[..., None] > 0, np.stack([*values, scatter], axis=-1), np.nan
+        )
     found[..., -1] = totals.count
     return found
 
@@ -108,6 +119,19 @@ def _since(series: Series, bets: Onsets) -> tuple[np.ndarray, ...]:
     weight = series.precision * (np.arange(series.mean.shape[-1]) >= start[..., None])
     since = np.where(weight > 0, weight * series.mean, 0).sum(axis=-1) / weight.sum(axis=-1)
     return np.where(series.information > 0, log_e, np.nan), start, since
+
+
+def _scatter(series: Series, start: np.ndarray) -> np.ndarray:
+    """Of each region's scenes from its onset on, or else of all of them."""
+    weight = series.precision * ~(np.arange(series.mean.shape[-1]) < start[..., None])
+    mean, information = np.where(weight > 0, series.mean, 0), weight.sum(axis=-1)
+    bias = np.einsum("...s,...s", weight, mean) / information
+    mean -= bias[..., None]
+    freedom = np.count_nonzero(weight, axis=-1) - 1
+    ratio = np.einsum("...s,...s,...s", weight, mean, mean) / freedom
+    clear = np.abs(bias) - series.mean_tolerance > ERRORS * np.sqrt(ratio / information)
+    established = (ratio > 2) & (chance_of_variance(ratio, freedom) < _CHANCE)
+    return np.where(established & ~clear, np.sqrt(ratio), 1.0)
 
 
 def _discoveries(alpha: float, both: np.ndarray) -> np.ndarray:

@@ -54,6 +54,8 @@ class Regional:
     #: The flags under the chosen null, and whether the table's are under any correlation instead.
     own_flags: xr.DataArray
     fell_back: bool = False
+    #: Whether that was done only for regions whose own scenes scatter too much.
+    erratic: bool = False
     #: Whether a tolerance was given, so that the verdict is about the regions.
     decides: bool = False
     #: On tiles of stable ground: the median and the 90th percentile of |bias|, and their number.

@@ -108,7 +108,9 @@ def worst(checked: Checked) -> Table | None:
         f"at most {regional.table.attrs['alpha']:.0%} are expected to be false."
     )
     if len(flagged) > len(shown):
-        footnote += f" {len(flagged) - len(shown):,} more are flagged: --table FILE saves them all."
+        footnote += (
+            f" {len(flagged) - len(shown):,} more went unlisted: --table FILE saves them all."
+        )
     name = _noun(regional)[:-1]
     title = f"Worst {name}s" if len(flagged) else f"Most suspect {name}s"
     return Table(
@@ -193,10 +195,16 @@ def _too_high(row: Any) -> bool:
     return bool((row["bias"] if math.isnan(since) else since) < 0)
 
 
+def is_date(step: Any) -> bool:
+    """Of any calendar."""
+    return isinstance(step, np.datetime64 | pd.Timestamp) or hasattr(step, "calendar")
+
+
 def label(step: Any) -> str:
     """A date, or else a step's label or position."""
-    is_date = isinstance(step, pd.Timestamp | np.datetime64)
-    return f"{pd.Timestamp(step):%Y-%m-%d}" if is_date else f"step {step:.10g}"
+    if isinstance(step, np.datetime64):
+        return str(step.astype("M8[D]"))
+    return f"{step.year:04}-{step.month:02}-{step.day:02}" if is_date(step) else f"step {step:.10g}"
 
 
 def _fault(checked: Checked, row: Any) -> str:

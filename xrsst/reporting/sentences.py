@@ -25,8 +25,8 @@ _ABOUT_THE_TOLERANCE = {
         "intervals say how large an error may remain."
     ),
     UNRELIABLE: (
-        "Unreliable: the model seems wrong by more than the tolerance, but the noise alone may "
-        "have caused that. See the caveats."
+        "Unreliable: with the errors as stated the model would be wrong by more than the "
+        "tolerance, but the noise alone may have caused that. See the caveats."
     ),
 }
 
@@ -35,7 +35,9 @@ def verdict(checked: Checked) -> str:
     judged = checked.judgement
     decides = checked.regional is not None and checked.regional.decides
     if decides and not checked.runs:
-        return _ABOUT_THE_TOLERANCE[judged.verdict]
+        timed = "time_origin" in checked.result.attrs or times.facts(checked)["season"]
+        only = " The tolerance applies to the mean over time, and not to a season or a trend."
+        return _ABOUT_THE_TOLERANCE[judged.verdict] + only * bool(timed)
     if checked.runs:
         rejected = judged.each == REJECTED if decides else checked.result["rejected"]
         along = ", ".join(map(str, checked.runs))

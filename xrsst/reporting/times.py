@@ -34,17 +34,13 @@ class _Fit(NamedTuple):
 
 
 def date_of(result: xr.Dataset, step: int) -> str | None:
-    names = [
-        n
-        for n in ("time", sequence_of(result))
-        if n in result.coords and result[n].dtype.kind == "M"
-    ]
-    dates = [
-        np.atleast_1d(result[n].values)
-        for n in names
-        if result[n].dims in ((), (sequence_of(result),))
-    ]
-    return str(dates[0][step].astype("M8[D]")) if dates else None
+    sequence = sequence_of(result)
+    for name in ("time", sequence):
+        if name in result.coords and result[name].dims in ((), (sequence,)):
+            date = result[name].values[step] if result[name].ndim else result[name].values[()]
+            if places.is_date(date):
+                return places.label(date)
+    return None
 
 
 def facts(checked: Checked) -> dict[str, Any]:
@@ -56,7 +52,7 @@ def facts(checked: Checked) -> dict[str, Any]:
     if checked.crossed:
         found["first_rejected"] = date_of(result, int(result["stop"].item()) - 1)
     if "onset" in result and not pd.isna(began := result["onset"].values.ravel()[0]):
-        found["onset"] = places.label(began) if isinstance(began, np.datetime64) else float(began)
+        found["onset"] = places.label(began) if places.is_date(began) else float(began)
     if (scenes := _scenes(checked)) is None or (fit := _fit(checked, scenes)) is None:
         return found
     value, error = (dict(zip(fit.names, part[1:].tolist(), strict=True)) for part in fit[1:])
@@ -121,7 +117,7 @@ def series(checked: Checked) -> Timeline | None:
         factors = time_factors.factors(fit.names, times, 0 * times, scenes.middle[0])
         fitted = times, fit.values[0] + factors @ fit.values[1:]
     dates = {"first rejected on": found["first_rejected"], "began about": found["onset"]}
-    marks = {name: np.datetime64(date) for name, date in dates.items() if isinstance(date, str)}
+    marks = {name: date for name, date in dates.items() if isinstance(date, str)}
     label = signed_label("residual", scenes.component, checked.quantity, checked.regional.units)
     error = scenes.error if checked.has_sigma else scenes.error * np.nan
     return Timeline(scenes.middle, scenes.span, scenes.mean, error, label, fitted, marks)

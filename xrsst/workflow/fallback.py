@@ -101,11 +101,11 @@ def judge(
     return judgement(rejected, doubted, final, xr.DataArray(factor))
 
 
-def by_regions(patterns: Judgement, regional: Regional, doubted: xr.DataArray) -> Judgement:
+def by_regions(patterns: Judgement, regional: Regional) -> Judgement:
     """With a tolerance. A doubt matters only where it is all that takes a flag away."""
     dims = [dim for dim in ("region", "component") if dim in regional.table["flagged"].dims]
     flagged, seemed = regional.table["flagged"].any(dims), regional.own_flags.any(dims)
-    found = judgement(flagged, doubted & seemed)
+    found = judgement(flagged, seemed & ~flagged)
     return replace(patterns, verdict=found.verdict, each=found.each)
 
 

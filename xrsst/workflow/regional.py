@@ -66,8 +66,9 @@ def survey(
     if regions is None:
         regions = default_side(where) if saved is None else tile_side(saved)
     flow = _in_flow_components(roles.as_scenes(), where, saved)
+    tolerance = 0 if settings.tolerance is None else settings.tolerance
     return Survey.of(
-        flow, regions, settings.tolerance or 0, noise, settings.alpha or 0.05, settings.onset, saved
+        flow, regions, tolerance, noise, settings.alpha or 0.05, settings.onset, saved
     )[0]
 
 
@@ -97,7 +98,9 @@ def judge(
     """What to show, and the table to store, which keeps the chosen null's own errors."""
     found = found.advanced()
     own = found.judged()
-    if not doubted.any():
+    erratic = xr.DataArray(found.erratic(own), dims=found.tests)
+    erratic = erratic.any([dim for dim in found.tests if dim == "component"]) & ~doubted
+    if not (doubted | erratic).any():
         table = found.table(own, {})
         return Regional(table, found.overall(own), where, table["flagged"]), table
 
@@ -123,6 +126,8 @@ def judge(
         scatter = np.nansum(scores**2, axis=-2, keepdims=True) / np.maximum(scenes - 1, 1)
         least = np.fmax(outliers, np.sqrt(scatter) * (not found.has_onset))
         error = np.maximum(error, means.sigma * least)
+        widened = means.error * own.scatter[..., None, :]
+        error = np.maximum(error, widened * (own.scatter[..., None, :] > 1))
     null = null_of(AnyCorrelation())
     cautious = replace(
         found,
@@ -131,7 +136,11 @@ def judge(
         ),
         rule=rule_of(null, onset=found.has_onset),
     )
-    chosen = np.asarray(doubted.variable.set_dims(found.tests).values)[..., None]
+    everywhere, somewhere = (
+        np.asarray(flags.variable.set_dims(found.tests).values)[..., None]
+        for flags in (doubted, erratic)
+    )
+    chosen = everywhere | (somewhere & (own.scatter > 1))
     judged = (cautious := cautious.advanced()).judged()
     # The bias needs no knowledge of the noise, even where no interval can be given.
     judged = (
@@ -140,9 +149,11 @@ def judge(
         else judged
     )
     judged = type(own)(*(np.where(chosen, a, b) for a, b in zip(judged, own, strict=True)))
+    kept, fell_back = found.table(judged, {}), bool(doubted.any())
     shown = cautious.table(judged, {}).assign_attrs(noise=recorded(AnyCorrelation()))
-    regional = Regional(shown, found.overall(judged), where, found.table(own, {})["flagged"], True)
-    return regional, found.table(judged, {})
+    own_flags = found.table(own, {})["flagged"]
+    regional = Regional(shown if fell_back else kept, found.overall(judged), where, own_flags)
+    return replace(regional, fell_back=fell_back, erratic=bool(erratic.any())), kept
 
 
 def product_bias(ground: xr.Dataset, side: float | None) -> tuple[float, float, int] | None:

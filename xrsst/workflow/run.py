@@ -20,7 +20,7 @@ from xrsst.diagnostics.placement import BankOnData, place
 from xrsst.diagnostics.resume import Start
 from xrsst.noise import Noise
 from xrsst.regions import table as tables
-from xrsst.regions.by_region import Survey, with_model
+from xrsst.regions.by_region import ERRATIC, Survey, with_model
 from xrsst.regions.export import tile_side
 from xrsst.reporting.checked import REJECTED, Checked
 from xrsst.workflow import choices, fallback, regional, selection
@@ -52,6 +52,7 @@ def run(settings: Settings) -> Checked:
     alpha = checked_alpha(0.05 if settings.alpha is None else settings.alpha)
     bank, data = choices.bank(settings, saved), choices.residuals(settings)
     data = selection.within_dates(data, settings, caveats, may_be_empty=saved is not None)
+    data = selection.in_order_of_date(data) if settings.onset else data
     has_sigma, jacobian = "sigma" in data, "jacobian" if settings.jacobian else None
     placed = place(
         data,
@@ -99,7 +100,8 @@ def run(settings: Settings) -> Checked:
         side = tile_side(table) or regional.default_side(area)
         bias = None if ground is None else regional.product_bias(ground, side)
         shown = replace(shown, decides=settings.tolerance is not None, product_bias=bias)
-        judgement = fallback.by_regions(judgement, shown, doubted) if shown.decides else judgement
+        judgement = fallback.by_regions(judgement, shown) if shown.decides else judgement
+        concerns += [ERRATIC] * shown.erratic
         kept = tables.inside(kept, table)
     return Checked(
         kept,

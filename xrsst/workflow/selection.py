@@ -55,6 +55,12 @@ def within_dates(
     return products.take(data, dates[0].dims[0], np.flatnonzero(kept))
 
 
+def in_order_of_date(data: xr.Dataset) -> xr.Dataset:
+    if (dates := spans(data)) is None or dates[0].ndim != 1:
+        return data
+    return products.take(data, dates[0].dims[0], np.argsort(dates[0].values, kind="stable"))
+
+
 def _moment(given: object, side: str) -> float:
     """In seconds since 1970: the start or the end of a year, a month, a day or an instant."""
     if given is None:
