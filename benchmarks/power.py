@@ -5,6 +5,7 @@ python benchmarks/power.py [false_alarms] [faint] [random_errors] [stops] [large
 
 import dataclasses
 import sys
+import warnings
 
 import numpy as np
 import xarray as xr
@@ -14,6 +15,7 @@ import xrsst
 from xrsst import banks, eprocess, noise
 from xrsst.models import Poisson, simulate
 
+warnings.simplefilter("ignore", xrsst.ReliabilityWarning)
 RUNS = 2000
 PAPER = banks.fourier_polynomial()
 FAINT = [("piecewise", 0.02), ("piecewise", 0.05), ("bump", 0.02), ("three-step", 0.02)]

@@ -22,6 +22,7 @@ from xrsst import eprocess
 from xrsst.noise import Correlated, Symmetric
 
 warnings.filterwarnings("ignore", "Consolidated metadata")
+warnings.simplefilter("ignore", xrsst.ReliabilityWarning)
 RUNS = 1000
 
 
