@@ -18,7 +18,7 @@ from xrsst._errors import InputError
 from xrsst.cli import main
 from xrsst.models import ConvergenceError, IceStream, Stokes, simulate
 from xrsst.models._backends import missing
-from xrsst.products._firedrake import evaluate, is_function
+from xrsst.products.matching.firedrake import evaluate, is_function
 
 # A lone Open MPI process would otherwise start a daemon, and both would listen on the network.
 os.environ.setdefault("OMPI_MCA_ess_singleton_isolated", "1")
@@ -147,7 +147,7 @@ def test_residuals_of_a_function(firedrake, dims):
 
 
 def test_the_bay_of_a_curved_mesh_far_from_the_origin_is_outside(firedrake, monkeypatch):
-    monkeypatch.setattr("xrsst.products._firedrake._POINTS_AT_ONCE", 700)
+    monkeypatch.setattr("xrsst.products.matching.firedrake._POINTS_AT_ONCE", 700)
     mesh = firedrake.RectangleMesh(4, 100, 1000, np.pi)
     outward, angle = mesh.coordinates.dat.data_ro.T.copy()
     arch = (1000 + outward) * np.stack([np.cos(angle), np.sin(angle)])

@@ -3,18 +3,18 @@
 from xrsst.products._blocks import take
 from xrsst.products._crs import as_text, find_crs
 from xrsst.products._load import is_velocity, load
-from xrsst.products._masks import inside
-from xrsst.products._model import as_constant
 from xrsst.products._options import parse_variables
-from xrsst.products._pairs import (
+from xrsst.products.areas.masks import inside
+from xrsst.products.areas.regions import EVERYWHERE, RegionMap, locate, tile_side
+from xrsst.products.matching.model import as_constant
+from xrsst.products.matching.pairs import (
     choose_independent,
     from_images,
     independent_pairs,
     overlapping_at_one_place,
 )
-from xrsst.products._regions import EVERYWHERE, RegionMap, locate, tile_side
-from xrsst.products._residuals import residuals, turned
-from xrsst.products._velocity import open_velocity
+from xrsst.products.matching.residuals import residuals, turned
+from xrsst.products.reading.velocity import open_velocity
 
 __all__ = [
     "EVERYWHERE",

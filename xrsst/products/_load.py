@@ -9,14 +9,10 @@ import xarray as xr
 
 from xrsst._errors import InputError
 from xrsst._store import check_stamp
-from xrsst._units import METRES_PER_YEAR, conversion
-from xrsst.products import _files
+from xrsst._units import conversion
 from xrsst.products._blocks import small
 from xrsst.products._conventions import NAMES, holds_velocity, is_speed, value_names
 from xrsst.products._crs import find_crs, from_user, with_crs
-from xrsst.products._layout import find_axis, without_unplaced
-from xrsst.products._masks import inside
-from xrsst.products._model import as_constant
 from xrsst.products._options import (
     ReadOptions,
     Source,
@@ -26,8 +22,11 @@ from xrsst.products._options import (
     named,
     parse_variables,
 )
-from xrsst.products._residuals import subtract
-from xrsst.products._velocity import read
+from xrsst.products.areas.masks import inside
+from xrsst.products.files import paths
+from xrsst.products.matching.model import as_constant
+from xrsst.products.matching.residuals import from_files, model_factor
+from xrsst.products.reading.layout import find_axis, without_unplaced
 
 #: A file, or data that are already open.
 _Item = str | xr.Dataset | xr.DataArray
@@ -75,7 +74,7 @@ def load(
     if model is None and var and _is_product_variable(var, files) and _is_mapped(files, reading):
         model = 0  # A velocity named as the residual is read as the product that it is.
     if model is not None and (var is None or _is_mapped(files, reading)):
-        data = _from_products(files, model, mask, reading, of_model, keep_errors=number is None)
+        data = from_files(files, model, mask, reading, of_model, keep_errors=number is None)
     else:
         data = _from_residual_files(files, reading)
         if model is not None:
@@ -101,12 +100,12 @@ def _items(given: Any) -> list[_Item]:
     if not items or not all(isinstance(item, _Item | os.PathLike) for item in items):
         raise InputError(f"Expected paths or an xarray Dataset, not {type(given).__name__}.")
     opened = [item for item in items if isinstance(item, xr.Dataset | xr.DataArray)]
-    paths = (item for item in items if isinstance(item, str | os.PathLike))
-    return [*opened, *_files.without_sidecars([f for path in paths for f in _files.expand(path)])]
+    written = (item for item in items if isinstance(item, str | os.PathLike))
+    return [*opened, *paths.without_sidecars([f for path in written for f in paths.expand(path)])]
 
 
 def _is_geotiff(item: _Item) -> bool:
-    return isinstance(item, str) and _files.kind_of(item) == "geotiff"
+    return isinstance(item, str) and paths.kind_of(item) == "geotiff"
 
 
 def _parse_sigma(sigma: float | str | None) -> tuple[float | None, str | None]:
@@ -133,7 +132,7 @@ def _is_mapped(files: list[_Item], reading: ReadOptions) -> bool:
     """Whether the variable is a map, a stack or points on x and y, as products are."""
     if _is_geotiff(files[0]):
         return True
-    source = _files.open_sources(files[0], reading)[0]
+    source = paths.open_sources(files[0], reading)[0]
     variable = source.data[named(source, str(reading.var))]
     x, y = (find_axis(source, axis, variable.dims, reading) for axis in "xy")
     if x is None or y is None:
@@ -141,42 +140,6 @@ def _is_mapped(files: list[_Item], reading: ReadOptions) -> bool:
     time = find_axis(source, "time", variable.dims, reading)
     along = {dim for name in (x, y, time) if name for dim in source.data[name].dims}
     return all(dim in along or dim == "time" or size == 1 for dim, size in variable.sizes.items())
-
-
-def _from_products(
-    files: list[_Item],
-    model: Any,
-    mask: Any,
-    reading: ReadOptions,
-    of_model: ReadOptions,
-    *,
-    keep_errors: bool,
-) -> xr.Dataset:
-    product = read(files, reading)
-    if not keep_errors:
-        product = product.drop_vars([name for name in product if str(name).endswith("_error")])
-    if as_constant(model) is None:
-        model = read(model, of_model)
-        if reading.var:
-            factor = _model_factor(model["v"], product["v"], reading.var)
-            # In the observations' units it can pass for a speed, whatever it is.
-            model["v"] = (model["v"] * factor).assign_attrs(units=METRES_PER_YEAR)
-    data = subtract(product, model, mask)
-    if reading.var and not is_speed(reading.var):
-        data.attrs["quantity"] = reading.var
-    return data
-
-
-def _model_factor(model: xr.DataArray, observed: xr.DataArray, name: str) -> float:
-    have, want = model.attrs.get("units"), observed.attrs.get("units")
-    factor = conversion(have, want)
-    if factor is None:
-        raise InputError(
-            f"{name} has the units {want or 'none'!r} in the observations and {have or 'none'!r} "
-            "in the model. Give both files the same units; for a velocity, say what they are with "
-            "--units and --model-units (units=)."
-        )
-    return factor
 
 
 def _from_residual_files(files: list[_Item], reading: ReadOptions) -> xr.Dataset:
@@ -254,11 +217,11 @@ def _open(file: _Item, reading: ReadOptions) -> Source:
     if isinstance(file, xr.Dataset):
         check_stamp(file)
         return _with_named_axes(Source(file, "The Dataset"), reading, {})
-    if _files.kind_of(file) == "store":
-        return _with_named_axes(Source(_files.open_store(file), _files.name_of(file)), reading, {})
+    if paths.kind_of(file) == "store":
+        return _with_named_axes(Source(paths.open_store(file), paths.name_of(file)), reading, {})
     if _is_geotiff(file) and reading.var is None:
-        raise _needs_model(_files.name_of(file))
-    source = _with_named_axes(_files.open_sources(file, reading)[0], reading, NAMES)
+        raise _needs_model(paths.name_of(file))
+    source = _with_named_axes(paths.open_sources(file, reading)[0], reading, NAMES)
     return Source(without_unplaced(source.data), source.name)
 
 
@@ -322,7 +285,7 @@ def _minus_same_layout(data: xr.Dataset, model: Any, reading: ReadOptions) -> xr
                     f"The grids do not match: {key} differs between the observations and the "
                     "model. Evaluate the model at the observations."
                 )
-        modelled = field.variable.astype(float) * _model_factor(field, observed, str(name))
+        modelled = field.variable.astype(float) * model_factor(field, observed, str(name))
     residual = (observed.variable.astype(float) - modelled).transpose(*observed.dims)
     return data.assign(residual=(residual.dims, residual.data, observed.attrs))
 

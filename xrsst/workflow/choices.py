@@ -39,7 +39,7 @@ def saved_result(resume: object) -> xr.Dataset | None:
         return storable(check_result(stored.compute(scheduler="synchronous"), f"--resume {resume}"))
 
 
-def residuals(settings: Settings) -> xr.Dataset:
+def residuals(settings: Settings, caveats: Caveats) -> xr.Dataset:
     return _loaded_if_small(products.load(settings.observed, **settings.reading))
 
 

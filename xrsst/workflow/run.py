@@ -50,7 +50,7 @@ def run(settings: Settings) -> Checked:
         settings = resumed.settings
         caveats.of_the_result(saved, resumed)
     alpha = checked_alpha(0.05 if settings.alpha is None else settings.alpha)
-    bank, data = choices.bank(settings, saved), choices.residuals(settings)
+    bank, data = choices.bank(settings, saved), choices.residuals(settings, caveats)
     data = selection.within_dates(data, settings, caveats, may_be_empty=saved is not None)
     data = selection.in_order_of_date(data) if settings.onset else data
     has_sigma, jacobian = "sigma" in data, "jacobian" if settings.jacobian else None

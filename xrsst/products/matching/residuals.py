@@ -6,13 +6,15 @@ import numpy as np
 import xarray as xr
 
 from xrsst._errors import InputError
+from xrsst._units import METRES_PER_YEAR, conversion
 from xrsst.products._blocks import apply
+from xrsst.products._conventions import is_speed
 from xrsst.products._crs import COORDINATE, find_crs, with_crs
-from xrsst.products._files import Paths
-from xrsst.products._masks import inside
-from xrsst.products._model import evaluate, stacked
 from xrsst.products._options import ReadOptions
-from xrsst.products._velocity import as_product
+from xrsst.products.areas.masks import inside
+from xrsst.products.files.paths import Paths
+from xrsst.products.matching.model import as_constant, evaluate, stacked
+from xrsst.products.reading.velocity import as_product, read
 
 
 def residuals(
@@ -69,6 +71,42 @@ def residuals(
     """
     data = subtract(as_product(observed, ReadOptions()), modelled, mask)
     return turned(data) if along_flow else data
+
+
+def from_files(
+    files: Paths,
+    model: Any,
+    mask: Any,
+    reading: ReadOptions,
+    of_model: ReadOptions,
+    *,
+    keep_errors: bool,
+) -> xr.Dataset:
+    product = read(files, reading)
+    if not keep_errors:
+        product = product.drop_vars([name for name in product if str(name).endswith("_error")])
+    if as_constant(model) is None:
+        model = read(model, of_model)
+        if reading.var:
+            factor = model_factor(model["v"], product["v"], reading.var)
+            # In the observations' units it can pass for a speed, whatever it is.
+            model["v"] = (model["v"] * factor).assign_attrs(units=METRES_PER_YEAR)
+    data = subtract(product, model, mask)
+    if reading.var and not is_speed(reading.var):
+        data.attrs["quantity"] = reading.var
+    return data
+
+
+def model_factor(model: xr.DataArray, observed: xr.DataArray, name: str) -> float:
+    have, want = model.attrs.get("units"), observed.attrs.get("units")
+    factor = conversion(have, want)
+    if factor is None:
+        raise InputError(
+            f"{name} has the units {want or 'none'!r} in the observations and {have or 'none'!r} "
+            "in the model. Give both files the same units; for a velocity, say what they are with "
+            "--units and --model-units (units=)."
+        )
+    return factor
 
 
 def turned(data: xr.Dataset) -> xr.Dataset:

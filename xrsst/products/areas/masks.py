@@ -7,12 +7,14 @@ import numpy as np
 import xarray as xr
 
 from xrsst._errors import InputError, require
-from xrsst.products import _blocks, _files, _outlines
+from xrsst.products import _blocks
 from xrsst.products._crs import find_crs, with_crs
-from xrsst.products._geotiff import open_raster
-from xrsst.products._layout import find_layout
 from xrsst.products._options import ReadOptions, Source, find, listing, named
 from xrsst.products._sampling import Places, sample
+from xrsst.products.areas import outlines
+from xrsst.products.files import paths
+from xrsst.products.files.geotiff import open_raster
+from xrsst.products.reading.layout import find_layout
 
 
 def inside(data: xr.Dataset | xr.DataArray, mask: Any) -> xr.DataArray:
@@ -24,7 +26,7 @@ def inside(data: xr.Dataset | xr.DataArray, mask: Any) -> xr.DataArray:
     part = None
     if isinstance(mask, str | os.PathLike):
         mask, part = file_and_part(mask, "The mask")
-    if isinstance(mask, str) and not _outlines.is_outline_file(mask):
+    if isinstance(mask, str) and not outlines.is_outline_file(mask):
         variable = _as_flags(_from_grid(data, _opened(mask), part))
     elif isinstance(mask, str) or (hasattr(mask, "geom_type") and not isinstance(mask, xr.Dataset)):
         variable = _from_outline(Places.of(data), mask, part)
@@ -60,9 +62,9 @@ def numbers_at(data: xr.Dataset, numbers: xr.DataArray) -> xr.Variable:
 
 
 def _opened(path: str) -> Source:
-    is_raster = _files.kind_of(path) == "geotiff"
-    opened = open_raster(path) if is_raster else _files.open_store(path, decode_times=False)
-    return Source(opened, _files.name_of(path))
+    is_raster = paths.kind_of(path) == "geotiff"
+    opened = open_raster(path) if is_raster else paths.open_store(path, decode_times=False)
+    return Source(opened, paths.name_of(path))
 
 
 def _chosen(source: Source, name: str | None) -> str:
@@ -143,9 +145,9 @@ def _flags(values: np.ndarray) -> np.ndarray:
 
 def _from_outline(places: Places, outline: Any, layer: str | None) -> xr.Variable:
     name = outline if isinstance(outline, str) else "The outline"
-    outline = _outlines.read(outline, layer) if isinstance(outline, str) else outline
+    outline = outlines.read(outline, layer) if isinstance(outline, str) else outline
     if not hasattr(outline, "geometry"):
         outline = require("geopandas", "geo").GeoSeries([outline])
-    shapes = np.asarray(_outlines.polygons(outline.geometry, places, name))
-    _outlines.check_overlap(shapes, places, "outline")
-    return _outlines.rasterise(places, shapes)
+    shapes = np.asarray(outlines.polygons(outline.geometry, places, name))
+    outlines.check_overlap(shapes, places, "outline")
+    return outlines.rasterise(places, shapes)

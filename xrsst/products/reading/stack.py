@@ -7,7 +7,7 @@ from xrsst._errors import InputError
 from xrsst.products._blocks import BLOCK_CELLS, is_lazy
 from xrsst.products._crs import find_crs, projection, with_crs
 from xrsst.products._options import listing
-from xrsst.products._scenes import KIND, SLACK
+from xrsst.products.reading.scenes import KIND, SLACK
 
 _LARGEST_AXIS = 200_000
 

@@ -9,15 +9,15 @@ import numpy as np
 import xarray as xr
 
 from xrsst._errors import InputError
-from xrsst.products import _firedrake
 from xrsst.products._blocks import apply, is_lazy, take
 from xrsst.products._crs import is_geographic, projection
 from xrsst.products._dates import as_dates, seconds
-from xrsst.products._layout import UNKNOWN_AXES
 from xrsst.products._options import ReadOptions
 from xrsst.products._sampling import Places, sample
-from xrsst.products._scenes import KIND
-from xrsst.products._velocity import as_product
+from xrsst.products.matching import firedrake
+from xrsst.products.reading.layout import UNKNOWN_AXES
+from xrsst.products.reading.scenes import KIND
+from xrsst.products.reading.velocity import as_product
 
 
 def as_constant(model: Any) -> np.ndarray | None:
@@ -46,9 +46,9 @@ def evaluate(model: Any, observed: xr.Dataset) -> xr.Variable:
         if len(constant) == 1 and "vx" not in observed:
             return xr.Variable((), constant[0])
         return xr.Variable("component", np.resize(constant, 2))
-    if _firedrake.is_function(model):
+    if firedrake.is_function(model):
         x, y = (axis.ravel() for axis in np.broadcast_arrays(*places.mesh()))
-        values = np.asarray(_firedrake.evaluate(model, x, y), float).T.reshape(-1, *places.shape)
+        values = np.asarray(firedrake.evaluate(model, x, y), float).T.reshape(-1, *places.shape)
         if np.isnan(values).all():
             raise InputError(
                 f"The model's mesh and the observations, which span {places.extent()}, do not "

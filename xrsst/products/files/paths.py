@@ -11,9 +11,9 @@ import xarray as xr
 
 from xrsst import _store
 from xrsst._errors import InputError
-from xrsst.products._geotiff import open_scenes
 from xrsst.products._options import ReadOptions, Source
-from xrsst.products._table import read_table
+from xrsst.products.files.geotiff import open_scenes
+from xrsst.products.files.table import read_table
 
 Paths = str | os.PathLike[str] | xr.Dataset | xr.DataArray | Iterable[Any]
 

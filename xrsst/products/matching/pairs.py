@@ -13,7 +13,7 @@ import xarray as xr
 
 from xrsst.products._blocks import small, take
 from xrsst.products._dates import as_dates, seconds
-from xrsst.products._scenes import KIND, SLACK
+from xrsst.products.reading.scenes import KIND, SLACK
 
 Data = TypeVar("Data", xr.Dataset, xr.DataArray)
 

@@ -8,11 +8,9 @@ import xarray as xr
 
 from xrsst._errors import InputError
 from xrsst._units import METRES_PER_YEAR
-from xrsst.products import _blocks, _values
+from xrsst.products import _blocks
 from xrsst.products._conventions import Convention, recognise
 from xrsst.products._crs import with_crs
-from xrsst.products._files import Paths, open_sources
-from xrsst.products._layout import Layout, find_layout, flatten_stations, without_unplaced
 from xrsst.products._options import (
     VALUE_ROLES,
     ReadOptions,
@@ -21,8 +19,11 @@ from xrsst.products._options import (
     listing,
     parse_variables,
 )
-from xrsst.products._scenes import numbered, scene_coordinates
-from xrsst.products._stack import join
+from xrsst.products.files.paths import Paths, open_sources
+from xrsst.products.reading import values
+from xrsst.products.reading.layout import Layout, find_layout, flatten_stations, without_unplaced
+from xrsst.products.reading.scenes import numbered, scene_coordinates
+from xrsst.products.reading.stack import join
 
 _INSPECTED_FILES = 4
 _LAYOUTS = (("time", "y", "x"), ("y", "x"), ("obs",))
@@ -141,9 +142,9 @@ def _read_one(source: Source, reading: ReadOptions, inspect: bool) -> xr.Dataset
     _check_shapes(source, roles, velocities[0])
     source = flatten_stations(source, roles[velocities[0]], reading)
     layout = find_layout(source, roles[velocities[0]], reading, east_north=row.east_north)
-    factors, units = _values.find_factors(source, roles, row, reading)
+    factors, units = values.find_factors(source, roles, row, reading)
     if inspect and units == METRES_PER_YEAR:
-        _values.inspect(source, roles, factors, reading)
+        values.inspect(source, roles, factors, reading)
     errors = [name for role, name in roles.items() if role not in velocities]
     coords = scene_coordinates(source, layout, row, errors, reading)
     chunks = _chunks(source.data.variables[roles[velocities[0]]], layout, coords.get("time"))
@@ -158,7 +159,7 @@ def _read_one(source: Source, reading: ReadOptions, inspect: bool) -> xr.Dataset
             error = _error_attribute(stored, row)
         if units == METRES_PER_YEAR:
             both = factors[role], factors.get(label, factors[role])
-            value, error = _values.clean(value, error, stored, both)
+            value, error = values.clean(value, error, stored, both)
         elif error is not None:
             error = error * factors.get(label, 1.0)
         arrays |= {role: value} if error is None else {role: value, label: error}

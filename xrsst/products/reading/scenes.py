@@ -13,8 +13,8 @@ from xrsst._units import velocity_factor
 from xrsst.products._blocks import small
 from xrsst.products._conventions import NAMES, Convention
 from xrsst.products._dates import as_dates, dates_in_name, seconds, years_in_name
-from xrsst.products._layout import Layout, find_axis
 from xrsst.products._options import ReadOptions, Source, find, named
+from xrsst.products.reading.layout import Layout, find_axis
 
 # Attributes of `time_start`: "pairs", "mosaics" or "instants"; and by how many seconds two
 # stamps of one image may differ, where they were worked out from rounded figures.

@@ -13,9 +13,10 @@ import pandas as pd
 import xarray as xr
 
 from xrsst._errors import InputError, require
-from xrsst.products import _blocks, _masks, _outlines
+from xrsst.products import _blocks
 from xrsst.products._options import listing
 from xrsst.products._sampling import Places
+from xrsst.products.areas import masks, outlines
 
 MOST_REGIONS = 10**6
 EVERYWHERE = "all"
@@ -42,10 +43,10 @@ def locate(data: xr.Dataset, regions: Any, scenes: int, most_cells: int) -> Regi
     if (side := tile_side(regions)) is not None:
         return _tiles(data, side, check)
     if isinstance(regions, str | os.PathLike):
-        path, part = _masks.file_and_part(regions, "The file of regions")
-        if _outlines.is_outline_file(path):
-            return _named_outlines(data, _outlines.read(path, None), part, path, check)
-        regions = _masks.raster(path, part)
+        path, part = masks.file_and_part(regions, "The file of regions")
+        if outlines.is_outline_file(path):
+            return _named_outlines(data, outlines.read(path, None), part, path, check)
+        regions = masks.raster(path, part)
     if isinstance(regions, xr.DataArray):
         return _labels(data, regions, check)
     if hasattr(regions, "geom_type") and hasattr(regions, "geometry"):
@@ -141,10 +142,10 @@ def _labels(data: xr.Dataset, labels: xr.DataArray, check: Any) -> RegionMap:
     if names.dtype.kind == "f" and (names % 1 == 0).all():
         names = names.astype(np.int64)
     numbers = labels.copy(data=codes.reshape(values.shape).astype(np.int32)).drop_encoding()
-    layer = _masks.numbers_at(data, numbers)
+    layer = masks.numbers_at(data, numbers)
     table = pd.DataFrame(index=pd.Index(names, dtype=None if names.dtype.kind in "iuf" else object))
     if {"x", "y"} <= set(labels.coords):
-        table = table.join(_outlines.of_labels(numbers, len(names)).set_index(table.index))
+        table = table.join(outlines.of_labels(numbers, len(names)).set_index(table.index))
     return RegionMap(table, [layer], "labels", _hash(repr(list(names)).encode(), codes.tobytes()))
 
 
@@ -154,14 +155,14 @@ def _named_outlines(
     shapely, places = require("shapely", "geo"), Places.of(data)
     codes, names = pd.factorize(_names(frame, column, source))
     check(len(names))
-    parts = _outlines.polygons(frame.geometry.reset_index(drop=True), places, source)
+    parts = outlines.polygons(frame.geometry.reset_index(drop=True), places, source)
     shapes = np.full(len(names), shapely.Polygon(), object)
     for region, own in parts.groupby(codes[parts.index]):
         shapes[region] = own.iloc[0] if len(own) == 1 else shapely.union_all(own.values)
-    _outlines.check_overlap(shapes, places, "regions")
+    outlines.check_overlap(shapes, places, "regions")
 
-    pixel = _outlines.pixel_area(places)
-    numbers, overlapping = _outlines.in_layers(shapes, pixel)
+    pixel = outlines.pixel_area(places)
+    numbers, overlapping = outlines.in_layers(shapes, pixel)
     invalid = np.isin(
         np.arange(len(names)), codes[~(frame.is_valid | frame.geometry.isna()).values]
     )
@@ -193,7 +194,7 @@ def _named_outlines(
         if flags.any()
     ]
     layers = [
-        _outlines.rasterise(places, shapes[members], members)
+        outlines.rasterise(places, shapes[members], members)
         for members in (
             np.flatnonzero((numbers == n) & (areas > 0)) for n in range(numbers.max() + 1)
         )

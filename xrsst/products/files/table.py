@@ -18,7 +18,7 @@ from xrsst._units import length_factor, velocity_factor
 from xrsst.products._conventions import NAMES, value_names
 from xrsst.products._dates import parse_dates
 from xrsst.products._options import ReadOptions, find, fold, listing
-from xrsst.products._values import FILLS_RESOLVED, POSSIBLE_FILLS
+from xrsst.products.reading.values import FILLS_RESOLVED, POSSIBLE_FILLS
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

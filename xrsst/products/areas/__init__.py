@@ -1,0 +1,3 @@
+"""Masks, outlines and regions, on the observations' own places."""
+
+__all__: list[str] = []
