@@ -12,6 +12,9 @@ from xrsst.engine.lazy import BUDGET, Array
 from xrsst.engine.observations import BAD_SIGMA, BAD_TOLERANCE, Observations, packed, raise_faults
 
 
+_MERGED_AT_ONCE = 9
+
+
 class RegionSums(NamedTuple):
     """Arrays over (…, scene, region), of sums over a region's observations. w is 1/σ²."""
 
@@ -89,6 +92,19 @@ def sums(given: Regioned) -> Array:
     parts = observations.chunk(tuple(chunks)).map(of_block)
     longest = max(1, 4 * BUDGET // (tests * terms * given.regions))
     lead, pooled = tuple(range(step + 1)), observations.pooled
+    # A task holds a few blocks' sums at most, however many blocks a scene has.
+    parts = dask.array.reduction(
+        parts,
+        _merged,
+        _merged,
+        axis=pooled,
+        keepdims=True,
+        dtype=float,
+        concatenate=False,
+        split_every=_MERGED_AT_ONCE,
+        name="merge-regions",
+        meta=parts._meta,
+    )
     region, term = parts.ndim, parts.ndim + 1
     dense = dask.array.blockwise(
         partial(_dense, given.regions),
@@ -134,13 +150,24 @@ def _of_block(terms: int, block: Observations) -> Any:
     return _Part(regions, out.reshape(*lead, len(regions), terms))
 
 
-def _dense(regions: int, parts: Any) -> np.ndarray:
+def _merged(parts: Any, **_axes: Any) -> _Part:
     """From one part, or from nested lists of them."""
-    flat = [parts]
-    while isinstance(flat[0], list):
-        flat = [part for nested in flat for part in nested]
+    if not isinstance(parts, list):
+        return parts
+    flat = [_merged(part) for part in parts]
+    if len(flat) == 1:
+        return flat[0]
+    regions = np.unique(np.concatenate([part.regions for part in flat]))
     *lead, _, terms = flat[0].sums.shape
-    total = np.zeros((*lead, regions, terms))
+    total = np.zeros((*lead, len(regions), terms))
     for part in flat:
-        total[..., part.regions, :] += part.sums
+        total[..., np.searchsorted(regions, part.regions), :] += part.sums
+    return _Part(regions, total)
+
+
+def _dense(regions: int, parts: Any) -> np.ndarray:
+    part = _merged(parts)
+    *lead, _, terms = part.sums.shape
+    total = np.zeros((*lead, regions, terms))
+    total[..., part.regions, :] = part.sums
     return total
