@@ -11,7 +11,6 @@ from xrsst.engine import lazy
 from xrsst.engine.lazy import BUDGET, Array
 from xrsst.engine.observations import BAD_SIGMA, BAD_TOLERANCE, Observations, packed, raise_faults
 
-
 _MERGED_AT_ONCE = 9
 
 

@@ -1,0 +1,65 @@
+"""One-sided bets that one model's loss exceeds another's.
+
+Each function gives the log-wealth from a ``Contest``, and from the count and Σ(residual/σ)² of its
+observations. The wealth grows with the difference D. So wherever the true difference is not above
+zero, it is at most the wealth of the noise alone.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from xrsst.engine.pairs import Contest
+
+#: Stakes are half-normal. Their variance is one of these, over the first step's variance of D.
+_SIZES = 8 / 16.0 ** np.arange(12)
+_PRIORS = 1 / (np.arange(12) + 1) / (np.arange(12) + 2)
+
+
+def stated(contest: Contest, *_: np.ndarray) -> np.ndarray:
+    return _mixed(_normal, contest.difference, contest.variance, contest.first_variance)
+
+
+def scale_free(contest: Contest, count: np.ndarray, squares: np.ndarray) -> np.ndarray:
+    """The models' own errors are part of ``squares``, which only overstates the noise."""
+    gain = partial(_student, np.maximum(count, 1), np.where(squares > 0, squares, 1))
+    return _mixed(gain, contest.difference, contest.variance, contest.first_variance)
+
+
+def observed(contest: Contest, *_: np.ndarray) -> np.ndarray:
+    """With ΣD² as the variance: exp(x − x²/2) is at most the fair factor eˣ/cosh x."""
+    return _mixed(_normal, contest.difference, contest.squares, contest.first_square)
+
+
+def _mixed(
+    gain: Callable[[np.ndarray], np.ndarray],
+    difference: np.ndarray,
+    variance: np.ndarray,
+    first: np.ndarray,
+) -> np.ndarray:
+    differs = (variance > 0) & (first > 0)
+    score = difference / np.sqrt(np.where(differs, variance, np.inf))
+    growth, wealth = variance / np.where(differs, first, np.inf), np.full(score.shape, -np.inf)
+    for size, prior in zip(_SIZES, _PRIORS / _PRIORS.sum(), strict=True):
+        spread = size * growth
+        each = gain(score * np.sqrt(spread / (1 + spread))) - np.log1p(spread) / 2
+        wealth = np.logaddexp(wealth, each + math.log(2 * prior))
+    return np.where(differs, wealth, 0.0)
+
+
+def _normal(score: np.ndarray) -> np.ndarray:
+    from scipy.special import log_ndtr
+
+    score = np.maximum(score, -1e3)  # Beyond, the two terms cancel to nothing but rounding.
+    return score**2 / 2 + log_ndtr(score)
+
+
+def _student(count: np.ndarray, squares: np.ndarray, score: np.ndarray) -> np.ndarray:
+    from scipy.special import stdtr
+
+    explained = np.minimum(score**2 / squares, 1 - 1e-15)
+    side = stdtr(count, np.sign(score) * np.sqrt(count * explained / (1 - explained)))
+    with np.errstate(divide="ignore"):
+        return np.log(side) - count / 2 * np.log1p(-explained)
