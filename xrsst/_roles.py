@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,9 +14,23 @@ from xrsst._errors import InputError
 from xrsst._input import Data, Sigma
 from xrsst.engine.lazy import Array, is_lazy
 from xrsst.engine.observations import Observations
+from xrsst.engine.penalty import Penalty
 from xrsst.engine.time_factors import YEAR
 
 _GEOGRAPHIC = {"lon", "lat", "longitude", "latitude"}
+#: The dimension of a fit's parameters, whatever the user calls it.
+PARAMETER = "fitted_parameter"
+
+
+class Fit(NamedTuple):
+    """A regularised fit."""
+
+    #: A Variable whose first dimension is the parameters; or a matrix or an operator.
+    jacobian: Any
+    #: The dimensions of its rows, and those of the tests that share one fit.
+    dims: tuple[Hashable, ...]
+    shared: tuple[Hashable, ...]
+    penalty: Penalty
 
 
 class Dimensions(NamedTuple):
@@ -52,8 +66,6 @@ class Roles:
     #: By name: ``x`` and ``y`` where they locate the residuals, and a bank's coordinates.
     places: dict[str, xr.DataArray]
     coordinates: dict[str, xr.DataArray]
-    #: The fit's Jacobian, with a first dimension of parameters.
-    jacobian: xr.Variable | None
     space: tuple[Hashable, ...]
     times: tuple[Hashable, ...]
     #: The dimension of steps, if the user named it.
@@ -62,6 +74,11 @@ class Roles:
     whole_scenes: bool = False
     #: Other arrays that go with the residuals, such as the model, and are selected with them.
     extras: dict[str, xr.Variable] = field(default_factory=dict)
+    #: For a model fitted to these data: its Jacobian, with a first dimension of parameters; or,
+    #: if it had a penalty, the fit. And its parameters, along a last dimension.
+    jacobian: xr.Variable | None = None
+    fit: Fit | None = None
+    theta: xr.Variable | None = None
 
     @property
     def sequence(self) -> Hashable | None:
@@ -99,8 +116,13 @@ class Roles:
 
     @property
     def fitted(self) -> int:
-        """The number of Jacobian columns."""
+        """The number of Jacobian columns that are summed beside the patterns."""
         return 0 if self.jacobian is None else self.jacobian.shape[0]
+
+    @property
+    def parameters(self) -> int:
+        """How many were fitted to these data, with a penalty or without."""
+        return self.fitted if self.fit is None else len(self.fit.penalty.scales)
 
     @property
     def units(self) -> str:
@@ -250,7 +272,6 @@ def resolve(
     dim: Hashable | None = None,
     coords: Sequence[str] = (),
     tables: Sequence[xr.DataArray] = (),
-    jacobian: str | xr.DataArray | None = None,
 ) -> Roles:
     """``coords`` and ``tables`` are what a bank's patterns depend on, and so count as space."""
     residual, errors = _input.read(data, var, sigma)
@@ -263,25 +284,4 @@ def resolve(
         for name in coords
     }
     found = dimensions(residual, [*coordinates.values(), *tables] or list(places.values()))
-    columns = None if jacobian is None else _jacobian(data, jacobian, residual)
-    return Roles(residual, errors, places, coordinates, columns, *found, dim)
-
-
-def _jacobian(data: Data, jacobian: str | xr.DataArray, residual: xr.DataArray) -> xr.Variable:
-    if isinstance(jacobian, str):
-        jacobian = _input.variable(data, jacobian, "jacobian=")
-    if not isinstance(jacobian, xr.DataArray):
-        raise InputError(
-            "jacobian must be a variable's name or a DataArray, as in "
-            'xr.DataArray(values, dims=("obs", "parameter")).'
-        )
-    values = _input.matched(_input.numeric(jacobian, "The Jacobian"), residual, "the Jacobian")
-    extra = [dim for dim in values.dims if dim not in residual.dims]
-    if len(extra) > 1 or (extra and len(values.dims) == 1):
-        raise InputError(
-            f"The Jacobian has the dimensions {values.dims}, and the residual {residual.dims}. It "
-            "needs the residual's, and one more that counts the fitted parameters."
-        )
-    if extra:
-        return values.transpose(*extra, ...)
-    return values.set_dims(["fitted parameter", *values.dims])
+    return Roles(residual, errors, places, coordinates, *found, dim)

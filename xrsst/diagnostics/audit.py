@@ -6,11 +6,12 @@ import numpy as np
 
 from xrsst._roles import Roles
 from xrsst.betting import Rule
-from xrsst.diagnostics import doubts, repeats
+from xrsst.diagnostics import doubts, regularised, repeats
 from xrsst.diagnostics.ledger import Ledger
 from xrsst.engine import noise_measures
 from xrsst.engine.lazy import Array, is_lazy
 from xrsst.engine.noise_measures import Change, Measures, Totals
+from xrsst.engine.penalised import Adjusted
 from xrsst.noise._null import Concern, Noise, null_of
 
 
@@ -27,6 +28,9 @@ class Audit:
     standing: list[Concern]
     count: Array
     measures: Array
+    #: For a regularised fit: what is amiss with it, as in ``Adjusted.faults``; and its sums.
+    fit: Array = None
+    adjusted: Adjusted | None = None
 
     @classmethod
     def of(
@@ -51,9 +55,14 @@ class Audit:
         ledger = replace(ledger, concerns=lasting)
         return cls(roles, noise, rule, alpha, ledger, standing, totals.count, measures)
 
+    def of_a_fit(self, adjusted: Adjusted | None) -> "Audit":
+        return self if adjusted is None else replace(self, fit=adjusted.faults, adjusted=adjusted)
+
     @property
     def reliable(self) -> Array:
         sound = not any(concern.undermines for concern in self.standing)
+        if self.fit is not None:
+            sound = regularised.reliable(self.fit, self.roles) & sound
         return doubts.reliable(self.measures, self.count, self.noise) & sound
 
     def concerns(self) -> list[Concern]:
@@ -66,6 +75,8 @@ class Audit:
             )
             if self.ledger.scene_table is not None:
                 scenes = int(Measures.of(self.measures).filled.max(initial=0))
+        if self.fit is not None and not is_lazy(self.fit):
+            measured += regularised.concerns(self.fit, self.roles)
         return (
             measured
             + self.standing

@@ -143,7 +143,7 @@ def _suits(null: Null, measured: Measures, roles: Roles, alpha: float) -> bool:
         shown = faults(measured, null, Weighing())
         sound = not any(flags.any() for name, flags in shown.items() if FAULTS[name].universal)
         needed = any(FAULTS[name].shows_alone(measured).any() for name in ("correlated", "striped"))
-        return sound and needed and len(roles.places) == 2 and not roles.fitted
+        return sound and needed and len(roles.places) == 2 and not roles.parameters
     noise = null.kind()
     own = roles.as_scenes(null.weighing(noise).whole_scenes)
     enough = np.all(measured.scenes >= 1.5 * RULES[null.rule].fewest_steps(alpha))

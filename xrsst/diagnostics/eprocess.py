@@ -12,7 +12,7 @@ from xrsst._errors import InputError
 from xrsst._input import checked_alpha
 from xrsst._store import stamp
 from xrsst.banks import Bank
-from xrsst.diagnostics import audit, doubts, repeats, stored, verdict
+from xrsst.diagnostics import audit, doubts, fitted, regularised, repeats, stored, verdict
 from xrsst.diagnostics import resume as resuming
 from xrsst.diagnostics.audit import Audit
 from xrsst.diagnostics.bettors import Bettors, RunningSums
@@ -39,8 +39,9 @@ class Outcome(NamedTuple):
     def computed(self, **options: Any) -> "Outcome":
         import dask
 
-        found = dask.compute(self.result, self.audit.count, self.audit.measures, **options)
-        return Outcome(found[0], replace(self.audit, count=found[1], measures=found[2]))
+        arrays = {name: getattr(self.audit, name) for name in ("count", "measures", "fit")}
+        result, *found = dask.compute(self.result, *arrays.values(), **options)
+        return Outcome(result, replace(self.audit, **dict(zip(arrays, found, strict=True))))
 
 
 def eprocess(
@@ -52,7 +53,9 @@ def eprocess(
     alpha: float = 0.05,
     dim: Hashable | None = None,
     noise: Noise | None = None,
-    jacobian: str | xr.DataArray | None = None,
+    jacobian: Any = None,
+    penalty: Any = None,
+    theta: Any = None,
     resume: xr.Dataset | None = None,
     onset: bool = False,
 ) -> xr.Dataset:
@@ -83,7 +86,19 @@ def eprocess(
     jacobian
         For a model fitted to these same data: the derivative of its predictions with respect to
         its parameters, or that variable's name. It has one dimension that the residual lacks.
-        The directions that the fit absorbed are left out of the bets.
+        The directions that the fit absorbed are left out of the bets. It may also be a 2-D array,
+        a sparse matrix or a SciPy ``LinearOperator`` of tangent and adjoint solves, with a row for
+        each element of the residual in C order. It is not divided by σ. Without ``penalty`` it
+        has at most 1,000 columns; with it, an array holds at most 2²⁸ numbers a fit.
+    penalty
+        For a regularised fit: the matrix R, dense or sparse, or its variable's name, such that
+        the fit minimised Σ(residual/σ)²/2 + (θ − θ₀)ᵀR(θ − θ₀)/2 over exactly these data. The
+        null then includes that the truth is a draw from the prior that R states. The data are one
+        step, and one fit covers every ``component``.
+    theta
+        The parameters at which these residuals were computed, or their variable's name. Give it
+        with every batch, and the model may be refitted between batches. With ``penalty`` it is
+        θ − θ₀, and allows for a fit that stopped short of its minimum.
     resume
         An earlier result to continue with these new steps. The bank, α and the noise model
         must be the same, and its domain is kept.
@@ -114,7 +129,7 @@ def eprocess(
     """
     alpha, noise = checked_alpha(alpha), Gaussian() if noise is None else noise
     null_of(noise)
-    placed = place(data, bank, var, sigma, dim, jacobian)
+    placed = place(data, bank, var, sigma, dim, jacobian, penalty=penalty, theta=theta)
     outcome = run(*prepare(placed, noise, alpha, onset, resume), noise)
     dropped = resume is not None and "regional" in resume.attrs
     doubts.warn(outcome.audit.concerns() + [_WITHOUT_REGIONS] * dropped)
@@ -125,14 +140,13 @@ def prepare(
     placed: BankOnData, noise: Noise, alpha: float, onset: bool, saved: xr.Dataset | None
 ) -> tuple[Bettors, Start]:
     """Refuse what cannot be tested or continued, before any value is read."""
-    if onset and placed.roles.fitted:
+    if onset and placed.roles.parameters:
         raise InputError(
             "onset=True cannot be combined with jacobian=: a fit couples all the steps. Test data "
             "that the fit did not use."
         )
-    placed = (placed.by_date() if onset else placed).as_scenes(
-        null_of(noise).weighing(noise).whole_scenes
-    )
+    whole_scenes = null_of(noise).weighing(noise).whole_scenes or placed.roles.fit is not None
+    placed = (placed.by_date() if onset else placed).as_scenes(whole_scenes)
     doubts.refuse(doubts.about_the_layout(noise, placed.roles))
     bettors = Bettors.of(placed.bank, noise, placed.roles.fitted, alpha, onset=onset)
     return bettors, resuming.start(saved, placed, noise, bettors)
@@ -141,6 +155,7 @@ def prepare(
 def run(bettors: Bettors, start: Start, noise: Noise) -> Outcome:
     """Reduce the batch, weigh it, bet on it, and add it to what came before."""
     roles, given = start.placed.roles, start.placed.observations()
+    adjusted = None if roles.fit is None else regularised.adjusted(roles, given, bettors)
     width = max(bettors.spec.size, len(bettors.experts)) * bettors.keeps_each_step(given)
     observations = in_chunks(given, width)
     played = bettors.play(observations, start.sums)
@@ -151,6 +166,10 @@ def run(bettors: Bettors, start: Start, noise: Noise) -> Outcome:
     opening = repeats.trace(played.opening, played.estimates)
     batch = Ledger.of_batch(roles, opening=opening, scene_table=table)
     sums = start.sums.then(played)
+    totals = sums.totals  # The noise is measured on the residuals as they are.
+    if adjusted is not None:
+        played = regularised.in_one_step(played, adjusted)
+        sums = start.sums.then(played)
     ledger, zero, concerns = audit.enter(start.ledger, batch, roles, noise, sums.first_sigma)
 
     log_e = verdict.mean_evidence(xr.Variable((*roles.tests, STEP), played.log_e), start.combined)
@@ -159,11 +178,11 @@ def run(bettors: Bettors, start: Start, noise: Noise) -> Outcome:
         log_e = xr.Variable.concat([start.log_e, log_e], STEP) + zero
         estimates = replace(sums.estimates, vectors=sums.estimates.vectors + zero)
         sums = sums._replace(bets=sums.bets + zero, estimates=estimates)
+        totals = sums.totals
     onset = bettors.onset(sums)
     change = bettors.change(start.placed.bank.timings, sums)
-    audited = Audit.of(
-        ledger, roles, noise, bettors.rule, bettors.alpha, sums.totals, change, concerns
-    )
+    audited = Audit.of(ledger, roles, noise, bettors.rule, bettors.alpha, totals, change, concerns)
+    audited = audited.of_a_fit(adjusted)
     outcome = Outcome(_result(start, bettors, log_e, sums, onset, audited), audited)
     return outcome if observations is given else outcome.computed(scheduler="threads")
 
@@ -184,6 +203,7 @@ def _result(
         log_e = xr.Variable((*log_e.dims[:-1], ledger.sequence), log_e.data)
     standing = bettors.standing(sums)._asdict()
     remembered, ledger_attrs = stored.pack_ledger(ledger, tests)
+    of_the_fit, fit_attrs = fitted.recorded(placed.roles)
     variables = {
         **verdict.verdict(log_e, ledger.sequence, bettors.alpha),
         "reliable": (tests, audited.reliable, {"long_name": "whether the noise fits the null"}),
@@ -194,6 +214,7 @@ def _result(
         "domain": (("coordinate", "bound"), placed.domain),
         **({} if onset is None else {"onset_step": (tests, onset)}),
         **remembered,
+        **of_the_fit,
     }
     names = placed.pattern_names()
     coords: dict[Hashable, Any] = {
@@ -216,6 +237,7 @@ def _result(
         **stamp("result"),
         **resuming.settings(placed, audited.noise, bettors),
         **ledger_attrs,
+        **fit_attrs,
         "domain": json.dumps(placed.known),
         **({"time_origin": placed.origin} if bank.timings else {}),
     }

@@ -18,6 +18,7 @@ from xrsst.banks._bank import bind
 from xrsst.banks._bound import BoundBank, Domain
 from xrsst.banks._experts import Pattern
 from xrsst.banks._options import checked_bounds
+from xrsst.diagnostics.fitted import with_fit
 from xrsst.engine import time_factors
 from xrsst.engine.domain import coordinate_range
 from xrsst.engine.lazy import Array
@@ -123,8 +124,11 @@ def place(
     var: str | None,
     sigma: Sigma,
     dim: Hashable | None = None,
-    jacobian: str | xr.DataArray | None = None,
+    jacobian: Any = None,
     automatic: tuple[str, ...] | None = None,
+    *,
+    penalty: Any = None,
+    theta: Any = None,
 ) -> BankOnData:
     """Resolve the data's dimensions, and settle the bank's coordinates on them.
 
@@ -135,10 +139,8 @@ def place(
     names = _input.spatial_names(data) if automatic is None else automatic
     bound = bind(_default_bank() if bank is None else bank, names)
     tables = [pattern.table for pattern in bound.patterns if pattern.table is not None]
-    roles = resolve(
-        data, var, sigma, dim=dim, coords=bound.coords, tables=tables, jacobian=jacobian
-    )
-    return BankOnData.of(roles.one_sequence(), bound)
+    roles = resolve(data, var, sigma, dim=dim, coords=bound.coords, tables=tables).one_sequence()
+    return BankOnData.of(with_fit(roles, data, jacobian, penalty, theta), bound)
 
 
 def _dates(spans: tuple[xr.Variable, xr.Variable] | None) -> tuple[xr.Variable, xr.Variable]:

@@ -11,7 +11,7 @@ import xarray as xr
 from xrsst._errors import InputError
 from xrsst._input import check_units
 from xrsst._roles import Roles
-from xrsst.diagnostics import stored
+from xrsst.diagnostics import fitted, stored
 from xrsst.diagnostics.bettors import Bettors, RunningSums
 from xrsst.diagnostics.ledger import STEP, Ledger
 from xrsst.diagnostics.placement import BankOnData
@@ -50,7 +50,7 @@ def settings(placed: BankOnData, noise: Noise, bettors: Bettors) -> dict[str, An
         "bank_detail": placed.bank.detail,
         "noise": recorded(noise),
         "rule": bettors.rule.name,
-        "fitted_parameters": placed.roles.fitted,
+        "fitted_parameters": placed.roles.parameters,
         "residual_units": placed.roles.units,
         "coordinate_units": json.dumps(placed.coordinate_units),
     }
@@ -61,6 +61,7 @@ def start(saved: xr.Dataset | None, placed: BankOnData, noise: Noise, bettors: B
     if saved is None:
         return Start(placed, bettors.at_the_start(roles.shape), Ledger(), None, [])
     saved = stored.check_result(saved, "resume=", all_steps=True)
+    fitted.check_resumable(saved, roles)
     tests = [dim for dim in saved["sums"].dims if dim != "term"]
     check_same(saved, settings(placed, noise, bettors), _FIXED, tests, roles)
 
@@ -74,6 +75,9 @@ def start(saved: xr.Dataset | None, placed: BankOnData, noise: Noise, bettors: B
         # Nothing else need wait for the domain, and so the check would be skipped.
         sums = sums._replace(bets=sums.bets + 0 * domain.sum())
 
+    if roles.theta is not None:
+        roles = fitted.mapped_back(roles, stored.aligned(saved, "theta", roles))
+
     origin = float(saved.attrs.get("time_origin", "nan"))
     origin = placed.origin if np.isnan(origin) else origin
     combined = stored.combined_dims(saved)
@@ -81,7 +85,7 @@ def start(saved: xr.Dataset | None, placed: BankOnData, noise: Noise, bettors: B
     log_e = stored.aligned(saved, "log_e", separate)
     log_e = log_e[..., None] if stored.sequence_of(saved) is None else log_e
     return Start(
-        replace(placed, domain=domain, known=known, origin=origin),
+        replace(placed, roles=roles, domain=domain, known=known, origin=origin),
         sums,
         stored.read_ledger(saved, roles),
         xr.Variable((*separate.tests, STEP), log_e),

@@ -149,6 +149,13 @@ class Observations:
             gaps = gaps | np.isnan(array)
         return ~gaps
 
+    def largest_scene(self) -> int:
+        """The most observations that any scene of an in-memory block has, over all its tests."""
+        scenes = np.arange(self.residual.shape[self.tests]).reshape(-1, *[1] * len(self.pooled))
+        seen = self.seen()
+        scenes = np.broadcast_to(scenes if self.groups is None else self.groups, seen.shape)
+        return int(np.bincount(scenes[seen]).max(initial=0))
+
     def map(
         self,
         function: Callable[..., np.ndarray],

@@ -4,7 +4,7 @@ A weighing turns observations into sums that behave as those of independent erro
 any betting rule can take them.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
@@ -42,6 +42,17 @@ class Weighed(NamedTuple):
     sigma_factor: Array = 1.0
 
 
+class Remainder(NamedTuple):
+    """What a regularised fit leaves of some patterns."""
+
+    #: The fit's observations, in memory, and how many its largest scene holds.
+    observations: Observations
+    scene_size: int
+    #: Gives P − JX (pattern, …), through which the noise enters the scores; and XᵀRX, the variance
+    #: that the prior adds. X is (JᵀJ + R)⁻¹JᵀP. This takes a tangent solve for each pattern.
+    parts: Callable[[], tuple[np.ndarray, np.ndarray]]
+
+
 @dataclass(frozen=True)
 class Weighing:
     """Independent errors, whose sums need no change. The other weighings derive from it."""
@@ -58,6 +69,10 @@ class Weighing:
     def scene_sums(self, observations: Observations, spec: SumSpec) -> Weighed:
         sums = scenes.sums(observations, spec)
         return Weighed(sums, sums, np.ones(1))
+
+    def after_fit(self, remainder: Remainder) -> Callable[[Sums], Sums]:
+        """How to weigh the sums of a regularised fit, which couples all its scenes."""
+        return lambda sums: sums
 
     def difference_variance(self, distance: np.ndarray) -> np.ndarray:
         """Half the variance of the difference of two values of residual/σ in one scene."""
@@ -100,6 +115,21 @@ class Stationary(Weighing):
         inflation = Sums(spread, spec).information / np.where(raw.informed, raw.information, 1)
         return Weighed(Sums(weighed, spec), raw, inflation)
 
+    def after_fit(self, remainder: Remainder) -> Callable[[Sums], Sums]:
+        left, prior = remainder.parts()
+        every = tuple(range(len(left)))
+        spec = SumSpec("left by a fit", (), tabulated=len(left), coupled=every)
+        given = replace(remainder.observations, columns=tuple(left))
+        spread = variances(given, spec, self.covariance, scenes.sums(given, spec).vectors)
+        matrix = prior + Sums(spread.reshape(-1, spec.size).sum(axis=0), spec).gram(every)
+
+        def weighed(sums: Sums) -> Sums:
+            first, second = sums.spec.pattern_tables.pairs.T
+            placed = np.append(np.zeros(sums.spec.size - len(first)), matrix[first, second])
+            return Sums(_weigh(sums.spec, sums.vectors, placed), sums.spec)
+
+        return weighed
+
     def difference_variance(self, distance: np.ndarray) -> np.ndarray:
         within = np.isfinite(distance)
         shared = self.covariance(np.where(within, distance, 0))
@@ -133,6 +163,9 @@ class Arbitrary(Weighing):
         # The checks of the noise read Q, and no bet at a known scale does.
         vectors = np.where(np.arange(spec.size) == SQUARES, raw.vectors, sums.vectors)
         return Weighed(Sums(vectors, spec), raw, sizes, factor)
+
+    def after_fit(self, remainder: Remainder) -> Callable[[Sums], Sums]:
+        return lambda sums: sums.with_sigma_times(np.sqrt(np.array(remainder.scene_size)))
 
     def region_error(self, sums: RegionSums, variances: np.ndarray | None) -> np.ndarray:
         return sums.sigma

@@ -139,7 +139,7 @@ def _parameters(noise: Correlated) -> dict[str, Any]:
 
 
 def _concerns(noise: Correlated, roles: Roles) -> list[Concern]:
-    if roles.fitted and noise.clip is not None:
+    if roles.parameters and noise.clip is not None:
         text = (
             "clip= cannot be combined with jacobian=: clipped residuals do not change "
             "linearly with the fit. Use clip=None, or test data that the fit did not use."

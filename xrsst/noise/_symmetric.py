@@ -22,7 +22,7 @@ class Symmetric(Noise):
 
 def _concerns(_: Symmetric, roles: Roles) -> list[Concern]:
     found = []
-    if roles.fitted:
+    if roles.parameters:
         text = (
             "Symmetric noise cannot be combined with jacobian=: a fit couples the scenes' "
             "signs. Test scenes that the fit did not use, or choose another noise model."

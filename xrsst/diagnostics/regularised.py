@@ -1,0 +1,86 @@
+"""The one step in which a regularised fit is bet on, and doubts about that fit."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from xrsst import _input
+from xrsst._errors import InputError
+from xrsst._roles import PARAMETER, Roles
+from xrsst.diagnostics.bettors import Bettors
+from xrsst.engine.lazy import Array
+from xrsst.engine.observations import Observations
+from xrsst.engine.penalised import Adjusted, Regularised
+from xrsst.engine.steps import Played
+from xrsst.engine.sums import Sums
+from xrsst.noise._null import Concern
+
+#: How far from its minimum a fit may be, in standard errors: if θ is known, so that the rest of
+#: the way is taken here; and if it is not.
+_CORRECTED, _UNCORRECTED = 2.0, 0.5
+
+
+def adjusted(roles: Roles, observations: Observations, bettors: Bettors) -> Adjusted:
+    fit, jacobian, theta = roles.fit, None, None
+    assert fit is not None
+    dims, shared = (*roles.dims, PARAMETER), tuple(map(roles.tests.index, fit.shared))
+    shape = [roles.residual.sizes[dim] for dim in fit.dims]
+    is_array = isinstance(fit.jacobian, xr.Variable)
+    if (
+        list(fit.jacobian.shape[1:]) != shape
+        if is_array
+        else fit.jacobian.shape[0] != math.prod(shape)
+    ):
+        raise InputError("With penalty=, the data under test must be all those that were fitted.")
+    if is_array:
+        jacobian = _input.laid_out(fit.jacobian, dims, "The Jacobian")
+        engine = Regularised(fit.penalty, shared)
+    else:
+        rows = xr.Variable(fit.dims, np.arange(math.prod(shape)).reshape(shape))
+        engine = Regularised(fit.penalty, shared, fit.jacobian, roles.laid_out(rows, ""))
+    if roles.theta is not None:
+        theta = _input.laid_out(roles.theta, dims, "theta")
+    specs = bettors.spec, bettors.estimate_spec
+    return engine.sums(observations, jacobian, theta, bettors.weighing, specs)
+
+
+def in_one_step(played: Played, found: Adjusted) -> Played:
+    """Nothing is bet until the last of the fit's data."""
+    steps = played.log_e.shape[-1]
+    log_e = np.where(np.arange(steps) == steps - 1, found.bets.each(Sums.log_e, ())[..., None], 0.0)
+    return replace(played, log_e=log_e, state=found.bets.vectors, estimates=found.estimates)
+
+
+def reliable(faults: Array, roles: Roles) -> Array:
+    return (faults[..., 0] <= _allowed(roles) ** 2) & (faults[..., 1] == 0)
+
+
+def _allowed(roles: Roles) -> float:
+    return _UNCORRECTED if roles.theta is None else _CORRECTED
+
+
+def concerns(faults: np.ndarray, roles: Roles) -> list[Concern]:
+    distance = math.sqrt(faults[..., 0].max(initial=0))
+    if faults[..., 1].any():
+        text = (
+            "The solve with JᵀJ + R did not converge, as the data determine too many directions "
+            "of the parameters, so the test may have missed an error. Use fewer parameters, or "
+            "test data that the fit did not use."
+        )
+    elif distance <= _allowed(roles):
+        return []
+    elif roles.theta is None:
+        text = (
+            "These residuals are not at the minimum of the misfit plus the penalty, which can "
+            f"cause a false alarm: they are off by {distance:.2g} standard errors or more. Pass "
+            "exactly the data and the σ that were fitted, and let the fit converge or pass theta=."
+        )
+    else:
+        text = (
+            f"theta lies {distance:.2g} standard errors from the minimum of Σ(residual/σ)²/2 + "
+            "θᵀRθ/2, and the verdict is about that minimum. Let the fit converge, measure theta "
+            "from θ₀, and check that R has the same weight and factors of 2 as in the fit."
+        )
+    return [Concern("fit", text)]
