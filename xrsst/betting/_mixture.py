@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from xrsst.betting import _pairs
 from xrsst.betting._rule import Projections, Rule
 from xrsst.betting._series import RegionEvidence, Series
 from xrsst.engine.steps import accumulate
@@ -67,6 +68,7 @@ MIXTURE = Rule(
     margin=_margin,
     trusts_errors=True,
     regions=_regions,
+    pairs=_pairs.stated,
 )
 #: The same bets on the direction of residual/σ alone, so that its size does not matter.
 SCALE_FREE = replace(
@@ -74,6 +76,7 @@ SCALE_FREE = replace(
     name="scale-free mixture",
     margin=_scale_free_margin,
     regions=_scale_free_regions,
+    pairs=_pairs.scale_free,
     spec_options={"known_scale": False},
     signed=False,
     trusts_errors=False,

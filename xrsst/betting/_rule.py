@@ -9,6 +9,7 @@ import numpy as np
 from xrsst.banks._bound import BoundBank
 from xrsst.banks._experts import Expert
 from xrsst.betting._series import RegionEvidence, Series
+from xrsst.engine.pairs import Contest
 from xrsst.engine.spec import SumSpec
 from xrsst.engine.steps import Advance
 
@@ -60,6 +61,8 @@ class Rule:
     trusts_errors: bool = False
     #: How it tests regions, given α, if it does.
     regions: Callable[[Series, float], RegionEvidence] | None = None
+    #: How it bets that one model is worse than another, if it does: see ``_pairs``.
+    pairs: Callable[[Contest, np.ndarray, np.ndarray], np.ndarray] | None = None
     #: The fewest steps with which it can reject, given α.
     fewest_steps: Callable[[float], int] = lambda _: 0
     onset: Onset | None = None

@@ -9,6 +9,7 @@ from functools import partial
 
 import numpy as np
 
+from xrsst.betting import _pairs
 from xrsst.betting._rule import Rule, staked_experts
 from xrsst.betting._series import RegionEvidence, Series
 from xrsst.engine.sums import Sums
@@ -95,5 +96,6 @@ SIGNS = Rule(
     spec_options={"bets": False},
     resists_outliers=True,
     regions=_regions,
+    pairs=_pairs.observed,
     fewest_steps=_fewest_scenes,
 )

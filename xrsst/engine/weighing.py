@@ -15,6 +15,7 @@ from xrsst._errors import InputError
 from xrsst.engine import region_variance, scenes
 from xrsst.engine.lazy import Array, over_tests, whole_last
 from xrsst.engine.observations import Observations
+from xrsst.engine.pairs import Spread
 from xrsst.engine.regions import Regioned, RegionSums
 from xrsst.engine.spec import SCORE, SQUARES, SumSpec
 from xrsst.engine.spectrum import Covariance
@@ -86,6 +87,11 @@ class Weighing:
         return np.sqrt(sums.variance if variances is None else variances)
 
     @property
+    def spread(self) -> Spread:
+        """How a scene's errors add up, when models are compared."""
+        return Spread()
+
+    @property
     def for_amplitudes(self) -> "Weighing":
         """Clipping would shrink an amplitude, so those are then estimated plainly."""
         return self if self.clip is None else Weighing()
@@ -138,6 +144,10 @@ class Stationary(Weighing):
     def region_variances(self, given: Regioned) -> Array:
         return region_variance.variances(given, self.covariance)
 
+    @property
+    def spread(self) -> Spread:
+        return Spread(covariance=self.covariance)
+
 
 @dataclass(frozen=True)
 class Arbitrary(Weighing):
@@ -169,6 +179,10 @@ class Arbitrary(Weighing):
 
     def region_error(self, sums: RegionSums, variances: np.ndarray | None) -> np.ndarray:
         return sums.sigma
+
+    @property
+    def spread(self) -> Spread:
+        return Spread(power=1)
 
 
 def as_one_observation(sums: Sums) -> Sums:
