@@ -1,0 +1,216 @@
+"""Fields on a mesh at the places of the observations, tile by tile."""
+
+import itertools
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xrsst._errors import InputError
+from xrsst.products._blocks import BLOCK_CELLS, is_lazy, small, tiles
+from xrsst.products._crs import Projection, find_crs, is_geographic, projection
+from xrsst.products._sampling import Places, describe_extent
+from xrsst.products.meshes._search import Search, xugrid
+from xrsst.products.meshes._topology import plan_areas
+
+_TILE_POINTS = 2**17
+# A node with less weight than this is not felt, so a gap there does not spread to its neighbours.
+_NO_WEIGHT = 1e-9
+
+
+class Sampler:
+    """Interpolates fields of one mesh to one set of places, which are located only once.
+
+    A field is (..., node) or (..., face). A leading ``component`` is turned to the places' axes.
+    """
+
+    def __init__(self, mesh: xr.Dataset, places: Places) -> None:
+        import dask
+
+        xugrid()
+        x, y = (small(mesh[axis].variable).values for axis in "xy")
+        if not np.array_equal(mesh["node"], np.arange(len(x))) or mesh["face_nodes"].max() >= len(
+            x
+        ):
+            raise InputError(
+                "Nodes of the model were dropped or reordered, so its faces no longer fit them. "
+                "Pass the whole mesh, and choose an area with mask=."
+            )
+        corners = small(mesh["face_nodes"].variable).values
+        extra = corners[:, :0]
+        if "face_extra_nodes" in mesh.coords:
+            extra = small(mesh["face_extra_nodes"].variable).values
+        self.places, self.extent = places, describe_extent(x, y)
+        self.polar_turn: np.ndarray | None = None
+        on_nodes = any("node" in array.dims for array in mesh.data_vars.values())
+
+        crs, middle = find_crs(mesh), None
+        if is_geographic(crs):
+            middle = np.degrees(np.angle(np.nanmean(np.exp(1j * np.radians(x)))))
+            x = _around(x, middle)
+            if np.nanmax(x) - np.nanmin(x) > 180:
+                # Around a pole, neither longitudes nor east and north can be interpolated.
+                polar = {"epsg_code": "EPSG:3413" if np.nanmean(y) > 0 else "EPSG:3031"}
+                x, y, turn = _projected(x, y, corners, polar["epsg_code"], on_nodes)
+                crs, middle, self.polar_turn = polar, None, turn
+        self.way = projection(places.crs, crs, places.x, places.y)
+        if not (abs(plan_areas(x, y, corners)) > 0).any() or not self._overlaps(x, y, middle):
+            raise self._apart()
+
+        search = dask.delayed(Search, pure=True)(x, y, corners, extra)
+        nodes = np.hstack([corners, extra]) if on_nodes else corners[:, :0]
+        self.nodes = dask.delayed(np.ascontiguousarray(nodes.T), pure=True)
+        locate = partial(_locate, way=self.way, middle=middle, weigh=on_nodes)
+        self.located = self._by_tiles(locate, search, 1 + nodes.shape[1] + (self.way is not None))
+
+    def __call__(self, field: xr.Variable) -> xr.Variable:
+        import dask.array as da
+
+        places, leading = self.places, field.dims[:-1]
+        vector = leading[:1] == ("component",)
+        whole = dict.fromkeys((*leading[:vector], field.dims[-1]), -1)
+        values = field.to_base_variable().chunk(whole).data
+        if vector and self.polar_turn is not None:
+            turn = da.from_array(self.polar_turn, -1)
+            values = da.map_blocks(_turned, values, -turn, meta=np.empty((0,) * field.ndim))
+        # A field with many layers is evaluated on strips of each tile.
+        _, first, *others = self.located.chunks
+        points = BLOCK_CELLS // 2 // math.prod(field.shape[:-1]) // math.prod(map(max, others))
+        strips = [n for size in first for n in _lengths(tiles([size], max(points, 1)))]
+        array = da.blockwise(
+            partial(_evaluate, turn=vector and self.way is not None),
+            (*leading, *places.dims),
+            *(values, (*leading, "along the mesh")),
+            *(self.located.rechunk({1: tuple(strips)}), ("found", *places.dims)),
+            *(self.nodes, None),
+            concatenate=True,
+            meta=np.empty((0,) * (len(leading) + len(places.dims))),
+            token="interpolate",
+        )
+        if places.chunks is not None:
+            chunks = places.chunks
+            if "time" in leading:
+                chunks = tuple(map(_cut_by_both, chunks, array.chunks[len(leading) :]))
+            array = array.rechunk((*array.chunks[: len(leading)], *chunks))
+        elif not is_lazy(field):
+            array = array.compute(scheduler="synchronous")
+        return xr.Variable((*leading, *places.dims), array)
+
+    def _by_tiles(self, locate: Any, search: Any, rows: int) -> Any:
+        """One task a tile. Dask would fuse a blockwise layer into each time that reads it."""
+        import dask.array as da
+        from dask.base import tokenize
+        from dask.highlevelgraph import HighLevelGraph
+
+        places = self.places
+        side = round(_TILE_POINTS ** (1 / len(places.shape)))
+        cuts = [tiles(c, side) for c in places.chunks or [(size,) for size in places.shape]]
+        name = f"locate-{tokenize(locate, search, places.x, places.y, cuts)}"
+        tasks: dict[Any, Any] = {}
+        for numbered in itertools.product(*map(enumerate, cuts)):
+            index, tile = zip(*numbered, strict=True)
+            if places.is_grid:
+                x, y = places.x[None, tile[1]], places.y[tile[0], None]
+            else:
+                x, y = places.x[tile], places.y[tile]
+            tasks[name, 0, *index] = (locate, search.key, x, y)
+        graph = HighLevelGraph.from_collections(name, tasks, [search])
+        return da.Array(graph, name, ((rows,), *map(_lengths, cuts)), float)
+
+    def _overlaps(self, x: np.ndarray, y: np.ndarray, middle: float | None) -> bool:
+        there = self.places.mesh()
+        if self.places.is_grid:
+            rows, columns = (np.linspace(0, n - 1, 65).astype(int) for n in self.places.shape)
+            there = there[0][:, columns], there[1][rows]
+        return all(
+            np.fmin.reduce(theirs, None) <= np.nanmax(ours)
+            and np.fmax.reduce(theirs, None) >= np.nanmin(ours)
+            for theirs, ours in zip(_moved(*there, self.way, middle), (x, y), strict=True)
+        )
+
+    def _apart(self) -> InputError:
+        return InputError(
+            "The model and the observations do not overlap. The observations span "
+            f"{self.places.extent()}, and the model's mesh {self.extent}. Check both files' CRS, "
+            "and give one that is missing or wrong with crs= (--crs, --model-crs)."
+        )
+
+
+def _lengths(cuts: list[slice]) -> tuple[int, ...]:
+    return tuple(cut.stop - cut.start for cut in cuts)
+
+
+def _cut_by_both(first: tuple[int, ...], second: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(np.diff(np.union1d(np.cumsum(first), np.cumsum(second)), prepend=0).tolist())
+
+
+def _around(longitude: np.ndarray, middle: float) -> np.ndarray:
+    return np.asarray(longitude - 360 * np.round((longitude - middle) / 360))
+
+
+def _projected(
+    longitude: np.ndarray, latitude: np.ndarray, corners: np.ndarray, crs: str, on_nodes: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The nodes in a polar projection, and the turn from east and north where the values are."""
+    far = latitude * np.sign(np.nanmean(latitude)) < -45
+    x, y = Projection("EPSG:4326", crs, True)(longitude, np.where(far, np.nan, latitude))
+    # The turn is that of the meridian, which holds at the pole itself too.
+    meridians = np.exp(1j * Projection("EPSG:4326", crs, True).angle(longitude, 0 * longitude))
+    if not on_nodes:
+        meridians = np.where(corners < 0, 0, (meridians * np.hypot(x, y))[corners]).sum(axis=1)
+    return x, y, np.angle(meridians)
+
+
+def _moved(
+    x: np.ndarray, y: np.ndarray, way: Projection | None, middle: float | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The places in the mesh's own coordinates."""
+    x, y = (x, y) if way is None else way(x, y)
+    return x if middle is None else _around(x, middle), y
+
+
+def _locate(
+    search: Search,
+    x: np.ndarray,
+    y: np.ndarray,
+    *,
+    way: Projection | None,
+    middle: float | None,
+    weigh: bool,
+) -> np.ndarray:
+    """For each point: its face or -1, the weights of that face's nodes, and any turn of axes."""
+    x, y = np.broadcast_arrays(x, y)
+    there = [axis.ravel() for axis in _moved(x, y, way, middle)]
+    faces = search.locate(*there)
+    inside = slice(None) if (faces >= 0).all() else faces >= 0
+    count = weigh * (search.corners.shape[1] + search.extra.shape[1])
+    found = np.zeros((1 + count + (way is not None), x.size))
+    found[0] = faces
+    if weigh:
+        found[1 : 1 + count, inside] = search.weights(faces[inside], *(a[inside] for a in there))
+    if way is not None:
+        found[-1, inside] = way.angle(x.ravel()[inside], y.ravel()[inside])
+    return found.reshape(-1, *x.shape)
+
+
+def _evaluate(values: np.ndarray, found: np.ndarray, nodes: np.ndarray, *, turn: bool) -> Any:
+    faces = found[0].astype(np.intp)
+    if len(nodes):
+        result = np.zeros((*values.shape[:-1], *faces.shape))
+        for column, weights in zip(nodes, found[1:], strict=False):
+            term = values.take(column[faces], axis=-1)
+            if not np.isfinite(term).all():
+                term = np.where(abs(weights) > _NO_WEIGHT, term, 0)
+            result += term * weights
+    else:
+        result = values.take(faces, axis=-1).astype(float)
+    np.copyto(result, np.nan, where=faces < 0)
+    return _turned(result, found[-1]) if turn else result
+
+
+def _turned(vector: np.ndarray, angle: np.ndarray) -> np.ndarray:
+    """Components along axes that are turned anticlockwise by ``angle``."""
+    cosine, sine = np.cos(angle), np.sin(angle)
+    return np.stack([cosine * vector[0] + sine * vector[1], cosine * vector[1] - sine * vector[0]])

@@ -1,0 +1,210 @@
+"""VTU files, in partitions (PVTU) and in series (PVD), as Elmer/Ice and Firedrake write them."""
+
+import re
+from collections import defaultdict
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from xarray.backends import BackendArray
+from xarray.core import indexing
+
+from xrsst._errors import InputError
+from xrsst.products._options import ReadOptions, listing
+from xrsst.products.meshes._surface import Block, upper_surface
+from xrsst.products.meshes._topology import (
+    model_times,
+    new_mesh,
+    only_velocity,
+    velocities,
+    with_default,
+)
+from xrsst.products.meshes._vtu import Vtu, components, listed, naming_damage
+
+SUFFIXES = (".vtu", ".pvtu", ".pvd")
+
+# By VTK's numbers: linear cells, quadratic ones, and Lagrange's of any order.
+_SHAPES = {
+    "triangle": (5, 22, 69),
+    "quadrilateral": (9, 8, 23, 28, 70),
+    "polygon": (7,),
+    "tetrahedron": (10, 24, 71),
+    "hexahedron": (12, 11, 25, 29, 72),
+    "wedge": (13, 26, 32, 73),
+    "pyramid": (14, 27),
+}
+_WITHOUT_AREA = (0, 1, 2, 3, 4, 21, 35, 68, 75)
+_IN_RASTER_ORDER = {8: [0, 1, 3, 2], 11: [0, 1, 3, 2, 4, 5, 7, 6]}
+# Elmer's names for the partitions of one step, now and formerly.
+_PARTITION = re.compile(r"_\d+np\d+(?=(_t\d+)?\.vtu$)|\d{4}par(?=\d{4}\.vtu$)")
+_STEP = re.compile(r"\d+(?=\.p?vtu$)", re.I)
+
+
+def read(files: list[str], name: str, reading: ReadOptions) -> xr.Dataset:
+    """The upper surface, with each component of a vector as a field: velocity_x, velocity_y."""
+    steps, times = _steps(files, name)
+    pieces = _pieces(steps[0])
+    if not pieces:
+        raise InputError(f"{name} has no cells. Export the mesh's cells too.")
+    points = _joined(pieces, "Points").astype(float)
+    points = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+    with naming_damage(name):
+        blocks = _blocks(pieces, name)
+    if len(steps[0]) == 1 and any(block.shape == "tetrahedron" for block in blocks):
+        match = re.search(r"_(\d+)np\d+", _name(steps[0][0]))
+        if match and int(match[1]) > 1:
+            raise InputError(
+                f"{name} is one of {match[1]} partitions, whose cut could be taken for the upper "
+                "surface. Give the PVTU file that lists them."
+            )
+    surface = upper_surface(points, blocks, name)
+    plan = points[surface.nodes, :2]
+    mesh = new_mesh(name, plan[:, 0], plan[:, 1], surface.corners, surface.extra)
+
+    series = _Series(tuple(map(tuple, steps)), len(points), surface.nodes, plan)
+    fields: dict[str, xr.Variable] = {}
+    for section, dim, kept in (
+        ("PointData", "node", surface.nodes),
+        ("CellData", "face", surface.cells),
+    ):
+        arrays = pieces[0][1].findall(f"{section}/DataArray")
+        for array in sorted(arrays, key=lambda array: components(array) == 1):
+            count = components(array)
+            ends = [""] if count == 1 else ["_x", "_y", "_z"] if count < 4 else []
+            for column, end in enumerate(ends[:count] or [f"_{i + 1}" for i in range(count)]):
+                values = _Field(series, section, array.get("Name"), column, kept)
+                field = xr.Variable(("time", dim), indexing.LazilyIndexedArray(values))
+                if (label := array.get("Name") + end) not in mesh.coords:
+                    fields.setdefault(label, field[0] if times is None else field)
+    mesh = mesh.assign(fields).assign_coords({} if times is None else {"time": times})
+    return with_default(mesh, "VTK", only_velocity(velocities(list(fields)), name, reading))
+
+
+def _steps(files: list[str], name: str) -> tuple[list[list[str]], xr.Variable | None]:
+    """The VTU files of each step, and the steps' times if there are several."""
+    series = [file for file in files if file.lower().endswith(".pvd")]
+    if len(series) > 1:
+        raise InputError(f"{listing(series, 4)} are several series. Name one.")
+    if series:
+        timed: dict[float, list[str]] = defaultdict(list)
+        for file, entry in listed(series[0], "DataSet", "file"):
+            timed[float(entry.get("timestep") or 0)] += _partitions(file)
+        if not timed:
+            raise InputError(f"{name} lists no files. Name the VTU files themselves.")
+        return list(timed.values()), model_times(list(timed)) if len(timed) > 1 else None
+
+    whole = {file: _partitions(file) for file in files if file.lower().endswith(".pvtu")}
+    covered = {piece for pieces in whole.values() for piece in pieces}
+    for file in files:
+        if file not in covered and not file.lower().endswith(".pvtu"):
+            whole.setdefault(_PARTITION.sub("", file), []).append(file)
+    if len(whole) == 1:
+        return list(whole.values()), None
+    numbers = [_STEP.search(file) for file in whole]
+    if not all(numbers) or len({_STEP.sub("", Path(file).name) for file in whole}) > 1:
+        raise InputError(
+            f"{listing(map(_name, whole), 4)} are not the numbered steps of one run. Name one "
+            "file, or the PVTU or PVD file that lists them."
+        )
+    numbered = sorted(zip((int(n[0]) for n in numbers if n), whole.values(), strict=True))
+    steps = [pieces for _, pieces in numbered]
+    if Vtu(steps[0][0]).time() is None:
+        return steps, xr.Variable("time", [number for number, _ in numbered])
+    return steps, model_times(np.array([Vtu(pieces[0]).time() for pieces in steps], float))
+
+
+def _name(file: str) -> str:
+    return Path(file).name
+
+
+def _partitions(file: str) -> list[str]:
+    if file.lower().endswith(".pvtu"):
+        return [piece for piece, _ in listed(file, "Piece", "Source")]
+    return [file]
+
+
+def _pieces(files: Any) -> list[tuple[Vtu, Any]]:
+    return [(file, piece) for file in map(Vtu, files) for piece in file.pieces]
+
+
+def _joined(pieces: list[tuple[Vtu, Any]], section: str, name: str | None = None) -> np.ndarray:
+    return np.concatenate([file.find(piece, section, name) for file, piece in pieces])
+
+
+def _blocks(pieces: list[tuple[Vtu, Any]], name: str) -> list[Block]:
+    blocks, first_node, first_cell = [], 0, 0
+    for file, piece in pieces:
+        nodes, ends, types = (
+            file.find(piece, "Cells", part).ravel().astype("i8")
+            for part in ("connectivity", "offsets", "types")
+        )
+        sizes = np.diff(ends, prepend=0)
+        if nodes.min() < 0 or nodes.max() >= int(piece.get("NumberOfPoints")):
+            raise ValueError("its cells refer to nodes that it does not have")
+        for kind in np.setdiff1d(types, _WITHOUT_AREA):
+            shape = next((shape for shape, kinds in _SHAPES.items() if kind in kinds), None)
+            if shape is None:
+                raise InputError(
+                    f"{name} has cells of VTK's type {kind}, which cannot be read. In ParaView, "
+                    "apply Tetrahedralize and save the result as .vtu."
+                )
+            for size in np.unique(sizes[types == kind]):
+                cells = np.flatnonzero((types == kind) & (sizes == size))
+                order = np.array(_IN_RASTER_ORDER.get(int(kind), range(size)))
+                table = nodes[ends[cells, None] - size + order]
+                blocks.append(Block(shape, table + first_node, cells + first_cell))
+        first_node, first_cell = (
+            first_node + int(piece.get("NumberOfPoints")),
+            first_cell + len(ends),
+        )
+    return blocks
+
+
+@dataclass(frozen=True)
+class _Series:
+    steps: tuple[tuple[str, ...], ...]
+    count: int
+    nodes: np.ndarray
+    plan: np.ndarray
+
+    def pieces(self, step: int) -> list[tuple[Vtu, Any]]:
+        """The surface may rise and fall from step to step, but its nodes must keep their places."""
+        pieces = _pieces(self.steps[step])
+        points = _joined(pieces, "Points")
+        moved = len(points) != self.count or not np.allclose(
+            points[self.nodes, :2], self.plan, rtol=0, atol=1e-6 * np.ptp(self.plan, axis=0).min()
+        )
+        if moved:
+            raise InputError(
+                f"{_name(self.steps[step][0])} has another mesh than {_name(self.steps[0][0])}. "
+                "Give steps on one mesh, or one step."
+            )
+        return pieces
+
+
+@dataclass
+class _Field(BackendArray):
+    """One component of one array, as (time, node or face), read a step at a time."""
+
+    series: _Series
+    section: str
+    name: str
+    column: int
+    kept: np.ndarray
+
+    def __post_init__(self) -> None:
+        self.shape, self.dtype = (len(self.series.steps), len(self.kept)), np.dtype(float)
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> Any:
+        support = indexing.IndexingSupport.OUTER
+        return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
+
+    def _read(self, key: tuple[Any, Any]) -> np.ndarray:
+        steps, kept = np.arange(self.shape[0])[key[0]], self.kept[key[1]]
+        values = np.empty((steps.size, *kept.shape))
+        for i, step in enumerate(np.ravel(steps)):
+            pieces = self.series.pieces(step)
+            values[i] = _joined(pieces, self.section, self.name)[kept, self.column]
+        return values.reshape((*steps.shape, *kept.shape))
