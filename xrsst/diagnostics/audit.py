@@ -28,7 +28,7 @@ class Audit:
     standing: list[Concern]
     count: Array
     measures: Array
-    #: For a regularised fit: what is amiss with it, as in ``Adjusted.faults``; and its sums.
+    #: For a regularised fit: its packed ``FitChecks``, and its sums.
     fit: Array = None
     adjusted: Adjusted | None = None
 
@@ -56,7 +56,7 @@ class Audit:
         return cls(roles, noise, rule, alpha, ledger, standing, totals.count, measures)
 
     def of_a_fit(self, adjusted: Adjusted | None) -> "Audit":
-        return self if adjusted is None else replace(self, fit=adjusted.faults, adjusted=adjusted)
+        return self if adjusted is None else replace(self, fit=adjusted.checks, adjusted=adjusted)
 
     @property
     def reliable(self) -> Array:

@@ -10,6 +10,7 @@ from xrsst import _input
 from xrsst._errors import InputError
 from xrsst._roles import PARAMETER, Roles
 from xrsst.diagnostics.bettors import Bettors
+from xrsst.engine.fit_sums import FitChecks
 from xrsst.engine.lazy import Array
 from xrsst.engine.observations import Observations
 from xrsst.engine.penalised import Adjusted, Regularised
@@ -20,6 +21,8 @@ from xrsst.noise._null import Concern
 #: How far from its minimum a fit may be, in standard errors: if θ is known, so that the rest of
 #: the way is taken here; and if it is not.
 _CORRECTED, _UNCORRECTED = 2.0, 0.5
+#: A bank is blind if no expert's amplitudes amount to this many standard errors.
+_BLIND = 1.0
 
 
 def adjusted(roles: Roles, observations: Observations, bettors: Bettors) -> Adjusted:
@@ -43,7 +46,7 @@ def adjusted(roles: Roles, observations: Observations, bettors: Bettors) -> Adju
     if roles.theta is not None:
         theta = _input.laid_out(roles.theta, dims, "theta")
     specs = bettors.spec, bettors.estimate_spec
-    return engine.sums(observations, jacobian, theta, bettors.weighing, specs)
+    return engine.sums(observations, jacobian, theta, bettors.weighing, *specs)
 
 
 def in_one_step(played: Played, found: Adjusted) -> Played:
@@ -53,34 +56,43 @@ def in_one_step(played: Played, found: Adjusted) -> Played:
     return replace(played, log_e=log_e, state=found.bets.vectors, estimates=found.estimates)
 
 
-def reliable(faults: Array, roles: Roles) -> Array:
-    return (faults[..., 0] <= _allowed(roles) ** 2) & (faults[..., 1] == 0)
+def reliable(packed: Array, roles: Roles) -> Array:
+    checks = FitChecks.of(packed)
+    return (checks.distance <= _allowed(roles)) & (checks.unsolved == 0)
 
 
 def _allowed(roles: Roles) -> float:
     return _UNCORRECTED if roles.theta is None else _CORRECTED
 
 
-def concerns(faults: np.ndarray, roles: Roles) -> list[Concern]:
-    distance = math.sqrt(faults[..., 0].max(initial=0))
-    if faults[..., 1].any():
+def concerns(packed: np.ndarray, roles: Roles) -> list[Concern]:
+    checks, found = FitChecks.of(packed), []
+    distance = checks.distance.max(initial=0)
+    if checks.unsolved.any():
         text = (
             "The solve with JᵀJ + R did not converge, as the data determine too many directions "
             "of the parameters, so the test may have missed an error. Use fewer parameters, or "
             "test data that the fit did not use."
         )
-    elif distance <= _allowed(roles):
-        return []
-    elif roles.theta is None:
+        found.append(Concern("fit", text))
+    elif distance > _allowed(roles) and roles.theta is None:
         text = (
             "These residuals are not at the minimum of the misfit plus the penalty, which can "
-            f"cause a false alarm: they are off by {distance:.2g} standard errors or more. Pass "
+            f"cause a false alarm: they are off by {distance:,.1f} standard errors or more. Pass "
             "exactly the data and the σ that were fitted, and let the fit converge or pass theta=."
         )
-    else:
+        found.append(Concern("fit", text))
+    elif distance > _allowed(roles):
         text = (
-            f"theta lies {distance:.2g} standard errors from the minimum of Σ(residual/σ)²/2 + "
+            f"theta lies {distance:,.1f} standard errors from the minimum of Σ(residual/σ)²/2 + "
             "θᵀRθ/2, and the verdict is about that minimum. Let the fit converge, measure theta "
             "from θ₀, and check that R has the same weight and factors of 2 as in the fit."
         )
-    return [Concern("fit", text)]
+        found.append(Concern("fit", text))
+    if (checks.reach < _BLIND).any():
+        text = (
+            "The fit absorbs nearly all of every pattern in the bank, so the test can hardly see "
+            "an error. Bet on finer or larger ones, as with banks.smooth(frequencies=24)."
+        )
+        found.append(Concern("absorbed", text, undermines=False))
+    return found

@@ -46,8 +46,10 @@ class Jacobian:
             by_rows = count < self.parameters
             whole = self.adjoint(np.eye(count)).T if by_rows else self @ np.eye(self.parameters)
             self.rows, self.weights, self.given = np.arange(count), np.ones((1, 1)), whole
-        elif count < given.shape[0]:  # Gaps may hold NaN.
-            self.rows, self.given = np.arange(count), given[rows]
+            return
+        if count < given.shape[0]:  # Gaps may hold NaN.
+            self.rows, given = np.arange(count), given[rows]
+        self.given = given.astype(np.float64, copy=False)
 
     @property
     def at_hand(self) -> bool:
