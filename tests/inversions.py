@@ -77,6 +77,22 @@ def plain_log_e(score, gram, squares=None, freedom=None):
     return logsumexp(logs)
 
 
+def two_components(count=150, parameters=60):
+    """One random walk that is seen twice at each place, through different blurs."""
+    first = smoothing(count, parameters)
+    other = first.jacobian * np.cos(3 * first.x)[:, None] + 0.5 * first.jacobian[:, ::-1]
+    both = np.vstack([first.jacobian, other])
+    return Problem(np.tile(first.x, 2), np.tile(first.sigma, 2), both, first.penalty)
+
+
+def by_component(data):
+    """The first half of the observations as vx, and the second as vy."""
+    half = data.sizes["obs"] // 2
+    parts = [data.head(obs=half), data.tail(obs=half)]
+    both = xr.concat(parts, "component", data_vars="all", coords="minimal", compat="equals")
+    return both.assign_coords(component=np.array(["vx", "vy"], object))
+
+
 class Counted(LinearOperator):
     """A matrix behind tangent and adjoint solves, which it counts."""
 
