@@ -91,6 +91,17 @@ def register(commands: Any) -> None:
         "--jacobian", action="store_true", help="allow for a fit to these data, by their 'jacobian'"
     )
     add(
+        "--penalty",
+        metavar="NAME|FILE",
+        help="the matrix of that fit's quadratic penalty: a variable, or a .npy, .npz or .mtx file",
+    )
+    add(
+        "--theta",
+        metavar="NAME|FILE",
+        help="the fitted parameters, so that the model may be refitted before --resume; with "
+        "--penalty, less their prior mean",
+    )
+    add(
         "--keep-all", action="store_true", help="keep scenes that share an image or overlap in time"
     )
 

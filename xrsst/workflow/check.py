@@ -31,7 +31,9 @@ def check(
     end: Any = None,
     min_days: float | None = None,
     max_days: float | None = None,
-    jacobian: bool = False,
+    jacobian: Any = False,
+    penalty: Any = None,
+    theta: Any = None,
     keep_all: bool = False,
     resume: xr.Dataset | str | os.PathLike[str] | None = None,
     units: str | None = None,
@@ -83,7 +85,10 @@ def check(
     min_days, max_days
         Take only the pairs of at least, and at most, this length.
     jacobian
-        Allow for a fit to these data, by their variable ``jacobian``.
+        Allow for a fit to these data, by their variable ``jacobian`` if it is true. It may also
+        be a Jacobian as :func:`eprocess` takes it.
+    penalty, theta
+        As for :func:`eprocess`, or a .npy, .npz or .mtx file. Each implies ``jacobian``.
     keep_all
         Keep scenes that share an image or overlap in time.
     resume

@@ -24,8 +24,8 @@ from xrsst.noise._faults import FAULTS, faults, spikes
 from xrsst.noise._null import Concern, null_of
 from xrsst.reporting.checked import NOT_REJECTED, REJECTED, UNRELIABLE, Judgement, Regional
 
-#: The concerns that say that scenes depend on each other; and one that no null answers.
-_DEPENDENT, _UNANSWERED = {"keep_all", "split", "overlap"}, "changed"
+#: The concerns that say that scenes depend on each other; and those that no null answers.
+_DEPENDENT, _UNANSWERED = {"keep_all", "split", "overlap"}, {"changed", "fit"}
 _HANDFUL = 20
 
 
@@ -66,7 +66,7 @@ def allowance(audit: Audit, concerns: list[Concern], *, has_sigma: bool) -> Allo
         few = np.where(handful, measured.scale, 0), np.sqrt(measured.unsampled / audit.count)
         sizes = [measured.neighbour_scatter, np.sqrt(measured.any_scatter), outliers]
     factor = np.fmax.reduce([np.ones(np.shape(as_one)), *sizes])
-    unknown = shown["unchecked"] | (not has_sigma) | (_UNANSWERED in topics)
+    unknown = shown["unchecked"] | (not has_sigma) | bool(topics & _UNANSWERED)
     factor = np.where(unknown, np.nan, factor)
     narrow = np.maximum(factor, np.nan_to_num(np.fmax(*few)))
     return Allowance(factor, as_one, np.nan_to_num(measured.scale), narrow)

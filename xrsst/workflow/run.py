@@ -23,7 +23,7 @@ from xrsst.regions import table as tables
 from xrsst.regions.by_region import ERRATIC, Survey, with_model
 from xrsst.regions.export import tile_side
 from xrsst.reporting.checked import REJECTED, Checked
-from xrsst.workflow import choices, fallback, regional, selection
+from xrsst.workflow import choices, fallback, fit, regional, selection
 from xrsst.workflow.caveats import Caveats
 from xrsst.workflow.settings import Settings
 
@@ -53,15 +53,15 @@ def run(settings: Settings) -> Checked:
     bank, data = choices.bank(settings, saved), choices.residuals(settings, caveats)
     data = selection.within_dates(data, settings, caveats, may_be_empty=saved is not None)
     data = selection.in_order_of_date(data) if settings.onset else data
-    has_sigma, jacobian = "sigma" in data, "jacobian" if settings.jacobian else None
+    has_sigma, fitted = "sigma" in data, fit.arguments(settings, saved)
+    settings = replace(settings, jacobian=fitted["jacobian"] is not None)
     placed = place(
         data,
         bank,
         None,
         None if has_sigma else 1.0,
-        None,
-        jacobian,
-        choices.coordinates(data, saved),
+        automatic=choices.coordinates(data, saved),
+        **fitted,
     )
     placed = replace(placed, roles=with_model(placed.roles, data))
     ground = choices.stable_ground(settings)
@@ -71,7 +71,7 @@ def run(settings: Settings) -> Checked:
         choices.without_errors(noise, placed.roles, caveats)
 
     bettors, start = eprocess.prepare(placed, noise, alpha, settings.onset, saved)
-    roles = selection.select(start, products.from_images(data), settings.keep_all, caveats)
+    roles = fit.select(start, products.from_images(data), settings.keep_all, caveats)
     area = regional.footprint(placed.roles, settings.mask)
     if roles is None:
         assert saved is not None
@@ -79,7 +79,8 @@ def run(settings: Settings) -> Checked:
     else:
         placed = replace(start.placed, roles=roles)
         start = start._replace(placed=placed if saved is not None else _on_its_domain(placed))
-        survey = regional.survey(roles, area, settings, noise, table)
+        surveyed = fit.has_regions(roles, settings, caveats)
+        survey = regional.survey(roles, area, settings, noise, table) if surveyed else None
         found = _compute(bettors, start, noise, survey, saved, compared=saved is None and has_sigma)
     caveats.of_the_input(data, settings)
     caveats.of_the_outcome(found.result, found.audit)
@@ -147,9 +148,9 @@ def _compute(
     result, audit = eprocess.run(bettors, start, noise)
     pointwise = placed.as_scenes(False)
     pending: dict[str, Any] = {"noise": check_noise.of_roles(pointwise.roles)}
-    if compared and pointwise.roles.sequence == placed.roles.sequence:
+    if compared and placed.roles.fit is None and pointwise.roles.sequence == placed.roles.sequence:
         pending["comparison"] = beside_comparators(pointwise, result, TAU)
-    kept = fallback.sums(placed)
+    kept = fallback.sums(placed) if audit.adjusted is None else audit.adjusted.cautious
     if saved is not None and "fallback_sums" in saved:
         kept = kept + stored.aligned(saved, "fallback_sums", placed.roles)
     result = stored.with_fallback(result, placed.roles.tests, kept)
@@ -161,13 +162,14 @@ def _compute(
         "final": verdict.final_log_e(result),
         "count": audit.count,
         "measures": audit.measures,
+        "fit": audit.fit,
         "survey": () if survey is None else survey.arrays,
     }
     found = dict(zip(pending, dask.compute(*pending.values()), strict=True))
     if not found["count"].any():
         raise selection.nothing_valid()
     result = found["result"].assign(log_e=result["log_e"].variable) if long else found["result"]
-    audit = replace(audit, count=found["count"], measures=found["measures"])
+    audit = replace(audit, count=found["count"], measures=found["measures"], fit=found["fit"])
     survey = survey and survey.with_arrays(*found["survey"])
     return Computed(result, found["final"], audit, survey, found.get("comparison"), found["noise"])
 

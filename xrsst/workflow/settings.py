@@ -68,7 +68,9 @@ class Settings:
     end: Any = None
     min_days: float | None = None
     max_days: float | None = None
-    jacobian: bool = False
+    jacobian: Any = False
+    penalty: Any = None
+    theta: Any = None
     keep_all: bool = False
     resume: Any = None
     #: The command line, if there was one.
@@ -90,7 +92,7 @@ class Settings:
 
     def shown(self) -> dict[str, str]:
         several = isinstance(self.observed, list | tuple)
-        given = {**self._options, "stable": self.stable}
+        given = {**self._options, "stable": self.stable, "penalty": self.penalty}
         return {
             "command": self.command,
             "observed": ", ".join(map(_text, self.observed if several else [self.observed])),
@@ -127,7 +129,7 @@ class Settings:
             self,
             **taken,
             alpha=attrs["alpha"] if self.alpha is None else self.alpha,
-            jacobian=self.jacobian or bool(attrs["fitted_parameters"]),
+            jacobian=bool(attrs["fitted_parameters"]) if self.jacobian is False else self.jacobian,
             onset=self.onset or "onset_step" in saved,
             keep_all=self.keep_all or "keep_all" in before,
         )

@@ -1,0 +1,100 @@
+"""What a check does about a model that was fitted to the data under test."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xrsst import products
+from xrsst._errors import InputError
+from xrsst._roles import Roles
+from xrsst.diagnostics.resume import Start
+from xrsst.noise._null import Concern
+from xrsst.workflow import selection
+from xrsst.workflow.caveats import Caveats
+from xrsst.workflow.settings import Settings
+
+_SUFFIXES = (".npy", ".npz", ".mtx")
+
+
+def arguments(settings: Settings, saved: xr.Dataset | None) -> dict[str, Any]:
+    """``jacobian``, ``penalty`` and ``theta``, as ``eprocess`` takes them."""
+    given = {name: getattr(settings, name) for name in ("jacobian", "penalty", "theta")}
+    if given["theta"] is None and saved is not None and "theta" in saved:
+        given["theta"] = "theta"
+    jacobian = given.pop("jacobian")
+    found = {name: _read(value, settings) for name, value in given.items()}
+    if isinstance(jacobian, bool | np.bool_ | int | None):
+        implied = any(value is not None for value in found.values())
+        return found | {"jacobian": "jacobian" if jacobian or implied else None}
+    jacobian = _read(jacobian, settings)
+    if settings.model is not None and not getattr(jacobian, "coords", None):
+        raise InputError(
+            "The Jacobian has no coordinates, so its rows cannot be matched with observations that "
+            "are read here. Form the residuals first, with xrsst.residuals, and check those."
+        )
+    return found | {"jacobian": jacobian}
+
+
+def _read(given: Any, settings: Settings) -> Any:
+    """Text names a file of NumPy, SciPy or Matrix Market, or else a variable of the data."""
+    if not isinstance(given, str | os.PathLike):
+        return given
+    if (path := Path(given)).suffix not in _SUFFIXES:
+        data = products.load(settings.observed, **settings.reading)
+        if str(given) not in data.variables:
+            raise InputError(
+                f"{given} is no variable of the residuals, which have "
+                f"{', '.join(map(str, data.data_vars))}, and no {' or '.join(_SUFFIXES)} file."
+            )
+        return data[str(given)]
+    from scipy import io, sparse
+
+    try:
+        if path.suffix == ".npy":
+            return np.load(path, mmap_mode="r")
+        return sparse.load_npz(path) if path.suffix == ".npz" else io.mmread(path)
+    except (OSError, ValueError, LookupError, EOFError) as error:
+        raise InputError(
+            f"{path} cannot be read ({error}). Write a .npy file with numpy.save, and a .npz file "
+            "with scipy.sparse.save_npz."
+        ) from error
+
+
+def select(start: Start, from_images: bool, keep_all: bool, caveats: Caveats) -> Roles | None:
+    """As ``selection.select``, but a regularised fit is tested on all of its scenes."""
+    roles = start.placed.roles
+    if roles.fit is None:
+        return selection.select(start, from_images, keep_all, caveats)
+    own = Caveats()
+    selection.select(start, from_images, False, own)
+    caveats.add(*own.concerns.values())
+    if shared := own.scenes.get("dependent"):
+        text = (
+            f"{shared:,} scenes share an image with another, which causes false alarms. They were "
+            "kept, as the fit used them. Fit the model to xrsst.independent_pairs of the data."
+        )
+        caveats.add(Concern("keep_all", text))
+    return roles
+
+
+def has_regions(roles: Roles, settings: Settings, caveats: Caveats) -> bool:
+    """Whether the regions would describe the model as it now is."""
+    if roles.fit is not None:
+        caveats.notes.append(
+            "The verdict on patterns is about the model and its penalty together: a penalty that "
+            "is too strong is rejected too. The regions make no allowance for the fit, so they "
+            "show only large errors."
+        )
+    if roles.fit is not None or roles.theta is None or settings.resume is None:
+        return True
+    if settings.regions is not None or settings.tolerance is not None:
+        raise InputError(
+            "Regions cannot be resumed with theta, as their bias would be that of the first "
+            "parameters. Check all the data afresh with the refitted model, or start a result "
+            "without regions and a tolerance."
+        )
+    caveats.notes.append("There are no regions, as a refit changes the bias of earlier scenes.")
+    return False
