@@ -1,5 +1,6 @@
-"""Make the figures of the README from the synthetic samples: `python docs/make_figure.py`."""
+"""Make the figures of the docs from synthetic data: `python docs/make_figure.py`."""
 
+import re
 from pathlib import Path
 
 import xarray as xr
@@ -18,3 +19,8 @@ if __name__ == "__main__":
     outlines = {"mask": glacier / "ice.geojson", "stable": glacier / "rock.geojson"}
     table = xrsst.check(glacier / "velocity.nc", glacier / "model.nc", **outlines).regions
     table.sst.plot()[0].figure.savefig(DOCS / "regions.png", dpi=100, bbox_inches="tight")
+
+    names: dict = {}
+    for code in re.findall(r"```python\n(.*?)```", (DOCS / "inversions.md").read_text(), re.S):
+        exec(code, names)
+    names["figure"].savefig(DOCS / "weight.png", dpi=100)

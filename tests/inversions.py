@@ -19,7 +19,7 @@ class Problem(NamedTuple):
     def observed(self, rng, runs=1, noise=None):
         """(run, observation), with truths from the prior, and any level, which it leaves free."""
         values, axes = np.linalg.eigh(self.penalty)
-        spread = np.where(values > 1e-9 * values[-1], np.abs(values) ** -0.5, 30)
+        spread = np.where(values > 1e-9 * values[-1], np.maximum(values, 1e-99) ** -0.5, 30)
         truth = rng.standard_normal((runs, len(values))) * spread @ axes.T
         noise = rng.standard_normal((runs, len(self.x))) if noise is None else noise
         return truth @ self.jacobian.T + self.sigma * noise

@@ -21,8 +21,6 @@ from xrsst.noise._null import Concern
 #: How far from its minimum a fit may be, in standard errors: if θ is known, so that the rest of
 #: the way is taken here; and if it is not.
 _CORRECTED, _UNCORRECTED = 2.0, 0.5
-#: A bank is blind if no expert's amplitudes amount to this many standard errors.
-_BLIND = 1.0
 
 
 def adjusted(roles: Roles, observations: Observations, bettors: Bettors) -> Adjusted:
@@ -58,7 +56,11 @@ def in_one_step(played: Played, found: Adjusted) -> Played:
 
 def reliable(packed: Array, roles: Roles) -> Array:
     checks = FitChecks.of(packed)
-    return (checks.distance <= _allowed(roles)) & (checks.unsolved == 0)
+    return (checks.distance <= _allowed(roles)) & (checks.unsolved == 0) & ~_rescaled(checks)
+
+
+def _rescaled(checks: FitChecks) -> Array:
+    return abs(checks.weight - 1) > 0.2
 
 
 def _allowed(roles: Roles) -> float:
@@ -75,6 +77,13 @@ def concerns(packed: np.ndarray, roles: Roles) -> list[Concern]:
             "test data that the fit did not use."
         )
         found.append(Concern("fit", text))
+    elif (rescaled := _rescaled(checks)).any():
+        text = (
+            f"The fit seems to have minimised with {checks.weight[rescaled][0]:.3g} times this "
+            "penalty. Pass the R of Σ(residual/σ)²/2 + (θ − θ₀)ᵀR(θ − θ₀)/2, and mind the halves, "
+            "σ², and any division by the number of observations."
+        )
+        found.append(Concern("fit", text))
     elif distance > _allowed(roles) and roles.theta is None:
         text = (
             "These residuals are not at the minimum of the misfit plus the penalty, which can "
@@ -86,10 +95,10 @@ def concerns(packed: np.ndarray, roles: Roles) -> list[Concern]:
         text = (
             f"theta lies {distance:,.1f} standard errors from the minimum of Σ(residual/σ)²/2 + "
             "θᵀRθ/2, and the verdict is about that minimum. Let the fit converge, measure theta "
-            "from θ₀, and check that R has the same weight and factors of 2 as in the fit."
+            "from θ₀, and check that J, R and σ are those of the fit."
         )
         found.append(Concern("fit", text))
-    if (checks.reach < _BLIND).any():
+    if checks.blind.any():
         text = (
             "The fit absorbs nearly all of every pattern in the bank, so the test can hardly see "
             "an error. Bet on finer or larger ones, as with banks.smooth(frequencies=24)."

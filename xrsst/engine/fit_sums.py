@@ -20,6 +20,10 @@ from xrsst.engine.weighing import Remainder, Weighing
 _TOLERANCE, _FLOOR = 1e-10, 1e-14
 #: A pattern has no amplitude if the fit leaves less than this share of it.
 _ABSORBED = 1e-9
+#: Bets on fewer standard errors than this seldom reject even a gross error.
+_FAINT = 2.0
+#: Vectors with so few entries can be parallel by chance.
+_FEW = 4
 
 
 class FitChecks(NamedTuple):
@@ -29,8 +33,10 @@ class FitChecks(NamedTuple):
     distance: Any = 0.0
     #: 1 if a solve did not converge.
     unsolved: Any = 0.0
-    #: The most standard errors that any expert's amplitudes would amount to, after the fit.
-    reach: Any = math.inf
+    #: The multiple of the penalty that it is seen to have minimised.
+    weight: Any = 1.0
+    #: 1 if it absorbs so much of the patterns that no expert could gain much.
+    blind: Any = 0.0
 
     @classmethod
     def of(cls, packed: Any) -> "FitChecks":
@@ -93,7 +99,11 @@ class FitSums:
             weighing.after_fit(Remainder(fit, self.scene_size, partial(self._left, b, solution)))
             for b in self.blocks
         ]
-        self.reach = max(map(partial(_reach, specs.bets), self.grams[: len(self.counts)]))
+        own = slice(count * len(self.counts))
+        left, whole = (
+            _reach(specs.bets, v[own].reshape(-1, count)) for v in (gram.diagonal(), before)
+        )
+        self.blind = left < min(_FAINT, whole / 2)
 
     def vectors(self, residual: np.ndarray, theta: np.ndarray) -> np.ndarray:
         """(member, term), as ``Adjusted`` has them. ``theta`` is θ − θ₀, or empty if unknown."""
@@ -106,10 +116,11 @@ class FitSums:
             step = curvature.solve(pull - held, lambda found: _FLOOR * (1 + found))
             scores = scores - (self.sides.T @ step)[:, 0]
             offset = max(float(((pull - held) * step).sum()), 0)
-            cost = float(theta @ held[:, 0]) - offset
+            cost, weight = float(theta @ held[:, 0]) - offset, _multiple(pull, held)
         else:
             offset, cost = self._without_theta(pull)
-        checks = FitChecks(math.sqrt(offset), not curvature.converged, self.reach)
+            weight = 1.0
+        checks = FitChecks(math.sqrt(offset), not curvature.converged, weight, self.blind)
 
         squares, freedom = float((z**2).sum()) + cost, len(z) - curvature.free.shape[1]
         rows = []
@@ -183,10 +194,18 @@ class FitSums:
         return Sums(vector, spec)
 
 
-def _reach(spec: SumSpec, gram: np.ndarray) -> float:
+def _multiple(pull: np.ndarray, held: np.ndarray) -> float:
+    """The factor between the two gradients if they are parallel, and else 1."""
+    both, sizes = float((pull * held).sum()), np.linalg.norm(pull) * np.linalg.norm(held)
+    parallel = np.count_nonzero(held) > _FEW and both > 0.999 * sizes
+    return both / float((held**2).sum()) if parallel else 1.0
+
+
+def _reach(spec: SumSpec, information: np.ndarray) -> float:
+    """The most standard errors that the amplitudes of any expert and member amount to."""
     experts = spec.expert_tables
-    parts = experts.amplitudes**2 * np.abs(gram.diagonal())[experts.columns]
-    return math.sqrt(np.add.reduceat(parts, experts.starts[:-1]).max())
+    parts = experts.amplitudes**2 * np.abs(information)[:, experts.columns]
+    return math.sqrt(np.add.reduceat(parts, experts.starts[:-1], axis=1).max())
 
 
 def _positive(gram: np.ndarray) -> np.ndarray:
