@@ -12,8 +12,10 @@ _LENGTHS = {
     f"(?:c|centi){_METRE}": 1e-2,
     f"(?:m|milli){_METRE}": 1e-3,
 }
+DAYS_IN_YEAR = 365.25
+_YEAR = "a|y|yrs?|years?|an|annum"
 _PER_YEAR = {
-    "a|y|yrs?|years?|an|annum|julian_year": 1.0,
+    f"{_YEAR}|julian_year": 1.0,
     "common_years?|365 ?days?": 365.25 / 365,
     "d|days?": 365.25,
     "h|hrs?|hours?": 365.25 * 24,
@@ -34,6 +36,12 @@ def velocity_factor(units: object) -> float | None:
             if length and rate:
                 return length * rate
     return None
+
+
+def is_per_year(units: object) -> bool:
+    """Whether these are units of velocity that leave the length of their year open."""
+    matches = (re.fullmatch(spelling, _plain(units)) for spelling in _SPELLINGS)
+    return any(match and re.fullmatch(_YEAR, match["time"]) for match in matches)
 
 
 def length_factor(units: object) -> float | None:

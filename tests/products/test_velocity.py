@@ -104,11 +104,6 @@ def test_granules_of_different_extents_are_padded_not_resampled(tmp_path):
     assert data.vx_error.values.tolist() == [5, 6]
     assert data.scene.values.tolist() == ["A0_X_B", "A1_X_B"]
 
-    with xr.open_dataset(tmp_path / "1.nc") as moved:
-        moved.assign_coords(x=moved.x + 50).to_netcdf(tmp_path / "2.nc")
-    with pytest.raises(ValueError, match="do not line up"):
-        open_velocity(tmp_path)
-
 
 @pytest.mark.parametrize(
     ("name", "bands", "recognised"),

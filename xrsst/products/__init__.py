@@ -1,11 +1,14 @@
 """Velocity products and model output, read as they come and turned into residuals."""
 
 from xrsst.products._blocks import take
+from xrsst.products._conventions import is_velocity
 from xrsst.products._crs import as_text, find_crs
-from xrsst.products._load import is_velocity, load
+from xrsst.products._load import load
 from xrsst.products._options import parse_variables
+from xrsst.products._remarks import Remark, gathered
 from xrsst.products.areas.masks import inside
 from xrsst.products.areas.regions import EVERYWHERE, RegionMap, locate, tile_side
+from xrsst.products.matching.coverage import reviewed
 from xrsst.products.matching.model import as_constant
 from xrsst.products.matching.pairs import (
     choose_independent,
@@ -19,11 +22,13 @@ from xrsst.products.reading.velocity import open_velocity
 __all__ = [
     "EVERYWHERE",
     "RegionMap",
+    "Remark",
     "as_constant",
     "as_text",
     "choose_independent",
     "find_crs",
     "from_images",
+    "gathered",
     "independent_pairs",
     "inside",
     "is_velocity",
@@ -33,6 +38,7 @@ __all__ = [
     "overlapping_at_one_place",
     "parse_variables",
     "residuals",
+    "reviewed",
     "take",
     "tile_side",
     "turned",

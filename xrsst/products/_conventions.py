@@ -1,91 +1,187 @@
-"""What each product calls things. A new product is one more row of ``CONVENTIONS``."""
+"""All that is known of each product. A new product is one more record in ``CONVENTIONS``."""
 
-import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from xrsst._errors import InputError
-from xrsst.products._options import VALUE_ROLES, ReadOptions, Source, find, listing, named
+from xrsst.products._options import find
 
 
 @dataclass(frozen=True)
 class Convention:
-    """One product. Names are matched in any letter case."""
+    """One product. Names are matched in any letter case, and None means that it is not known."""
 
     product: str
-    velocity: tuple[str, str]
+    velocity: tuple[str, str] = ("vx", "vy")
     errors: tuple[str, ...] = ()  # vx's and vy's
     speed: tuple[str, ...] = ()  # its name, then its error's
     error_attribute: str | None = None
-    # A row with a mark applies only if a variable, the file name or the title bears it.
+    standard_names: tuple[str, ...] = ()  # CF's, for vx and vy under any other names
+    #: A record with marks applies only if one is found: the first in the file's name, its title or
+    #: a variable's name, the second in its attribute ``source`` or ``institution``.
     mark: str | None = None
+    maker: str | None = None
+    #: For a velocity that is read only if the file has no other: what it is.
+    substitute: str | None = None
+
     units: str | None = None  # for files that state none
-    scenes: str | None = None  # "pairs" or "mosaics"
-    east_north: bool = False  # on longitude and latitude, the names settle the directions
+    metres: str | None = None  # "map" or "ground"
+    year_days: float | None = None
+    #: Whether the components point east and north: "unprojected" if only on longitude and latitude.
+    east_north: str | None = None
+
+    scenes: str | None = None  # what a span is: "pairs" or "mosaics"
+    dates: str | None = None  # what a lone date or year stands for: one of DATE_KINDS
+    season: tuple[int, int] | None = None  # the first and last month of a mosaic of two years
+    dates_in: str | None = None  # a variable whose attributes hold the dates
+    dated_by_name: bool = True
+
+
+def _both(pattern: str, first: str = "x", second: str = "y") -> tuple[str, str]:
+    return pattern.format(first), pattern.format(second)
 
 
 _SURFACE = "land_ice_surface_{}_velocity"
-_EASTING = (_SURFACE.format("easting"), _SURFACE.format("northing"))
-_EAST = (_SURFACE.format("east"), _SURFACE.format("north"))
 _MAGNITUDE = "land_ice_surface_velocity_magnitude"
-_V, _V_ERRORS = ("vx", "vy"), ("vx_error", "vy_error")
+_DEPTH_AVERAGE = "a depth average, which is slower than the surface where ice deforms"
 
-# The first row that fits wins. ITS_LIVE's v_error is derived from the measured velocity, so it
-# is not listed as the error of a pair's speed.
+# ITS_LIVE's v_error is derived from the measured velocity, so it is not listed as the error of a
+# pair's speed. The metres are those of version 2; version 1 is left open.
+_ITS_LIVE = Convention(
+    "", errors=_both("v{}_error"), speed=("v",), metres="map", year_days=365, scenes="pairs"
+)
+_GRANULE = replace(
+    _ITS_LIVE,
+    product="ITS_LIVE granule",
+    errors=(),
+    error_attribute="error",
+    dates_in="img_pair_info",
+)
+_COMPOSITE = replace(
+    _ITS_LIVE,
+    product="ITS_LIVE mosaic or composite",
+    speed=("v", "v_error"),
+    scenes="mosaics",
+    dates="years",
+)
+_GRIMP = Convention(
+    "MEaSUREs Greenland (GrIMP)", errors=("ex", "ey"), speed=("vv",), units="m/yr", scenes="mosaics"
+)
+_EASTING = Convention(
+    "PROMICE or ESA CCI",
+    _both(_SURFACE, "easting", "northing"),
+    _both(f"{_SURFACE}_std", "easting", "northing"),
+    (_MAGNITUDE, f"{_MAGNITUDE}_std"),
+    east_north="unprojected",
+    scenes="mosaics",
+)
+_CCI = Convention("ESA CCI", speed=("vv",), metres="ground", scenes="mosaics")
+_CCI_NAMES = r"^(greenland|antarctica?)_iv_\d+m_|ESACCI|^C3S_.*_IV_"
+_MONTHLY_CCI = r"ESACCI.*[-_]1M[-_]"
+_PISM = Convention(
+    "PISM or IGM",
+    ("uvelsurf", "vvelsurf"),
+    speed=("velsurf_mag", "velsurf_mag_error"),
+    dates="instants",
+)
+_UDUNITS_YEAR = 365.242198781
+
+# The first record that fits wins.
 CONVENTIONS = (
     Convention(
-        "ITS_LIVE cube", _V, _V_ERRORS, ("v",), mark="acquisition_date_img1", scenes="pairs"
-    ),
-    Convention("ITS_LIVE granule", _V, (), ("v",), "error", mark="img_pair_info", scenes="pairs"),
-    Convention("ITS_LIVE point series", _V, _V_ERRORS, ("v",), mark="date_dt", scenes="pairs"),
-    Convention(
-        "ITS_LIVE mosaic or composite",
-        _V,
-        _V_ERRORS,
-        ("v", "v_error"),
-        mark=r"its_live.*(mosaic|composite)|_G0\d{3}_\d{4}(?!\d)|^vx_amp$",
+        "TICOI series",
+        errors=_both("error_{}"),
+        mark="^xcount_x$|ticoi",
+        maker="temporal inversion|ticoi",
         scenes="mosaics",
     ),
+    replace(_ITS_LIVE, product="ITS_LIVE cube", mark="acquisition_date_img1|its_live datacube"),
+    replace(_GRANULE, mark=r"_G0\d{3}V01_P\d", metres=None),
+    replace(_GRANULE, mark=r"img_pair_info|_G0\d{3}V02_P\d"),
+    replace(_ITS_LIVE, product="ITS_LIVE point series", mark="date_dt"),
+    replace(_COMPOSITE, mark=r"_G0\d{3}_\d{4}(?!\d)", metres=None),
+    replace(
+        _COMPOSITE, mark=r"its_live.*(mosaic|composite|regional glacier)|its_live_velocity|^vx_amp$"
+    ),
     Convention(
-        "MEaSUREs Greenland (GrIMP)",
-        _V,
-        ("ex", "ey"),
-        ("vv",),
-        mark="(GL|greenland)_vel_mosaic",
+        "pycorr or GoLIVE",
+        speed=("vv",),
+        mark=r"^image_pair_times$|^L8(_\d{3}){3}_\d{4}_",
+        scenes="pairs",
+        dates_in="image_pair_times",
+    ),
+    replace(_GRIMP, mark=r"^(TSX|CSK)_[EWS]\d\d\.\d\d[NW]", scenes="pairs"),
+    replace(_GRIMP, mark=r"(GL|greenland)_vel_mosaic|^OPT_[EWS]\d\d\.\d\d[NW]", season=(9, 5)),
+    replace(_GRIMP, mark="^time1$|^VelocityMap$", units=None),
+    Convention(
+        "Millan 2022",
+        ("VX", "VY"),
+        ("STDX", "STDY"),
+        ("V",),
+        mark=r"^V[XY]?_.*RGI",
         units="m/yr",
         scenes="mosaics",
+        dated_by_name=False,  # The date there is that of processing.
     ),
     Convention(
         "Millan 2022",
         ("VX", "VY"),
         ("STDX", "STDY"),
         ("V",),
-        mark=r"^V[XY]?_.*RGI|(?-i:^V[XY]_.*\.tif$)(?=(.|\n)*^STDX$)",
+        mark=r"(?-i:^V[XY]_.*\.tif$)(?=(.|\n)*^STDX$)",
         units="m/yr",
         scenes="mosaics",
     ),
-    Convention("MEaSUREs Antarctica", ("VX", "VY"), ("ERRX", "ERRY"), mark="(?-i:^ERRX$)"),
     Convention(
-        "PROMICE or ESA CCI",
-        _EASTING,
-        tuple(f"{name}_std" for name in _EASTING),
-        (_MAGNITUDE, f"{_MAGNITUDE}_std"),
-        scenes="mosaics",
-        east_north=True,
+        "MEaSUREs Antarctica",
+        ("VX", "VY"),
+        ("ERRX", "ERRY"),
+        mark="(?-i:^ERRX$)|^antarctica?_ice_vel",
+        season=(7, 6),
     ),
-    Convention("ESA CCI", _EAST, scenes="mosaics", east_north=True),
-    Convention("PISM or IGM", ("uvelsurf", "vvelsurf"), speed=("velsurf_mag", "velsurf_mag_error")),
+    replace(_CCI, velocity=_EASTING.velocity, mark=_MONTHLY_CCI, dates="months"),
+    replace(_EASTING, mark=rf"{_CCI_NAMES}|\bCCI\b", maker=r"ENVEO|\bCCI\b", metres="ground"),
+    _EASTING,
+    replace(_CCI, velocity=_both(_SURFACE, "east", "north"), east_north="unprojected"),
+    replace(_CCI, mark=_CCI_NAMES),
+    replace(_PISM, maker=r"^PISM\b", year_days=_UDUNITS_YEAR),
+    _PISM,
     Convention(
         "IGM observations",
         ("uvelsurfobs", "vvelsurfobs"),
         speed=("velsurfobs_mag", "velsurfobs_mag_error"),
     ),
-    Convention("generic", _V, speed=("v", "v_error")),
+    Convention("ISMIP6", _both("{}velsurf"), speed=("velsurf",), dates="instants"),
+    Convention(
+        "generic",
+        speed=("v", "v_error"),
+        standard_names=_both(_SURFACE),
+    ),
     Convention("generic", ("u", "v"), speed=("speed", "speed_error")),
-    Convention("generic", ("ve", "vn"), east_north=True),
-    Convention("generic", ("v_east", "v_north"), east_north=True),
+    *(
+        Convention("generic", names, east_north="always")
+        for names in (("ve", "vn"), ("v_east", "v_north"), ("vel_east", "vel_north"))
+    ),
+    Convention(
+        "generic",
+        ("eastward_velocity", "northward_velocity"),
+        standard_names=_both("{}ward_land_ice_velocity", "east", "north"),
+        east_north="always",
+    ),
+    Convention(
+        "ISMIP6",
+        _both("{}velmean"),
+        speed=("velmean",),
+        standard_names=_both("land_ice_vertical_mean_{}_velocity"),
+        substitute=_DEPTH_AVERAGE,
+        dates="instants",
+    ),
+    replace(_PISM, velocity=("ubar", "vbar"), speed=("velbar_mag",), substitute=_DEPTH_AVERAGE),
 )
-_UNKNOWN = Convention("generic", _V)
-_STANDARD_NAMES = (_SURFACE.format("x"), _SURFACE.format("y"))
+UNKNOWN = Convention("generic")
+
+#: Endings of a layer without false matches, which is read in place of the plain one.
+FILTERED = ("masked", "filtered", "filt")
+#: Endings of layers that are named after a velocity, but are something else.
+DERIVED = ("amp", "amplitude", "phase", "trend", "slope", "count", "cnt", "anomaly")
 
 # Other names of errors, tried for every product.
 _ERROR_NAMES = ("{}_error", "{}_err", "{}_std", "{}_stddev", "{}_sigma", "sigma_{}", "error_{}")
@@ -94,11 +190,16 @@ _AXIS_ERROR_NAMES = ("err{}", "e{}", "std{}", "sigma_{}")
 # The names of coordinates and per-scene metadata, best first.
 LONGITUDES, LATITUDES = ("lon", "longitude", "long", "lng"), ("lat", "latitude")
 NAMES = {
-    "x": ("x", "easting", "x1", "xc", *LONGITUDES),
-    "y": ("y", "northing", "y1", "yc", *LATITUDES),
+    "x": ("x", "easting", "x1", "xc", "x0", "rlon", *LONGITUDES),
+    "y": ("y", "northing", "y1", "yc", "y0", "rlat", *LATITUDES),
     "time": ("mid_date", "datetime", "date", "time", "timestamp", "date_center"),
-    "time_start": ("time_start", "acquisition_date_img1", "start_date", "date1", "start"),
-    "time_end": ("time_end", "acquisition_date_img2", "end_date", "date2", "end"),
+    **{
+        f"time_{side}": (
+            *(f"time_{side}", f"acquisition_date_img{n}", f"{side}_date", f"date{n}", side),
+            *(f"time{n}", f"date_{side}", f"acquisition_img{n}", f"aquisition_date_img{n}"),
+        )
+        for n, side in ((1, "start"), (2, "end"))
+    },
     "duration": ("date_dt", "dt"),
     "mission": ("mission_img1", "mission"),
     "sensor": ("satellite_img1", "satellite", "sensor"),
@@ -116,88 +217,28 @@ def error_names(name: str, role: str) -> list[str]:
     return [*names, "sigma"]
 
 
-def value_names() -> list[str]:
-    """Every name under which a velocity or its error is recognised."""
+def _value_names() -> tuple[str, ...]:
     names = []
     for row in CONVENTIONS:
         names += [*row.errors, *row.speed]
         for role, name in zip(("vx", "vy", "v"), row.velocity + row.speed[:1], strict=False):
             names += [name, *error_names(name, role)]
-    return list(dict.fromkeys(names))
+    return tuple(dict.fromkeys(names))
+
+
+#: Every name under which a velocity or its error is recognised.
+VALUE_NAMES = _value_names()
 
 
 def is_speed(name: str) -> bool:
     return any(find(row.speed[:1], name) for row in CONVENTIONS)
 
 
-def holds_velocity(source: Source) -> bool:
-    rows = CONVENTIONS
-    return any(find(source.data.variables, row.velocity[0], *row.speed[:1]) for row in rows)
+def is_velocity(name: str | None) -> bool:
+    """Whether this variable, or else the product's own, is one."""
+    return name is None or find(VALUE_NAMES, name) is not None
 
 
-def recognise(source: Source, reading: ReadOptions) -> tuple[Convention, dict[str, str]]:
-    """The product, and the file's variable for each role: vx and vy, or v, and their errors."""
-    present = [str(name) for name in source.data.variables]
-    marks = "\n".join([source.name, str(source.data.attrs.get("title", "")), *present])
-    rows = [row for row in CONVENTIONS if not row.mark or re.search(row.mark, marks, re.I | re.M)]
-    given = {k: named(source, v) for k, v in reading.variables.items() if k in VALUE_ROLES}
-    roles = {role: name for role, name in given.items() if not role.endswith("_error")}
-    if reading.var:
-        roles = {"v": next(iter(roles.values())) if len(roles) == 1 else named(source, reading.var)}
-    roles = roles or _search(source, rows, reading)
-    if set(roles) >= {"vx", "vy"}:
-        roles.pop("v", None)
-    elif set(roles) != {"v"}:
-        raise InputError(
-            f"Name both components of {source.name}, or its speed as v: "
-            f"{reading.option('variables', 'vx=NAME,vy=NAME')}."
-        )
-
-    first = next(iter(roles.values()))
-    row = next((row for row in rows if find(row.velocity + row.speed[:1], first)), _UNKNOWN)
-    for role, name in list(roles.items()):
-        error = named(source, reading.sigma) if reading.sigma else given.get(f"{role}_error")
-        if error := error or find(present, *_errors_of(row, name, role)):
-            roles[f"{role}_error"] = error
-    if ("vx_error" in roles) != ("vy_error" in roles) and not reading.is_model:
-        raise InputError(
-            f"{source.name} has an error for one component only. Name both: "
-            f"{reading.option('variables', 'vx_error=NAME,vy_error=NAME')}."
-        )
-    return row, roles
-
-
-def _errors_of(row: Convention, name: str, role: str) -> list[str]:
-    for axis, component in enumerate(row.velocity):
-        if find([component], name) and (role != "v" or not is_speed(name)):
-            return [*row.errors[axis : axis + 1], *error_names(name, ("vx", "vy")[axis])]
-    if find(row.speed[:1], name) and len(row.speed) == 1:
-        return []
-    return error_names(name, role) + list(row.speed[1:] if find(row.speed[:1], name) else ())
-
-
-def _search(source: Source, rows: list[Convention], reading: ReadOptions) -> dict[str, str]:
-    present = [str(name) for name, variable in source.data.variables.items() if variable.ndim]
-    pairs = [tuple(find(present, name) for name in row.velocity) for row in rows]
-    found = [{"vx": x, "vy": y} for x, y in dict.fromkeys(pairs) if x and y]
-    if not found:
-        standard = {name: source.data[name].attrs.get("standard_name") for name in present}
-        xs, ys = ([k for k, v in standard.items() if v == name] for name in _STANDARD_NAMES)
-        found = [{"vx": x, "vy": y} for x in xs for y in ys]
-    lone = next((x or y for x, y in pairs if x or (y and not is_speed(y))), None)
-    if not found and not lone:
-        speeds = dict.fromkeys(find(present, *row.speed[:1]) for row in rows)
-        found = [{"v": name} for name in speeds if name]
-    if len(found) == 1:
-        return found[0]
-    if found:
-        choices = [",".join(f"{k}={v}" for k, v in roles.items()) for roles in found]
-        raise InputError(
-            f"{source.name} holds several velocities: {' or '.join(choices)}. "
-            f"Choose one, as in {reading.option('variables', choices[0])}."
-        )
-    cause = f"has {lone} but not the other component" if lone else "has no known velocity variable"
-    raise InputError(
-        f"{source.name} {cause}. It holds {listing(present)}. Give both components, and name "
-        f"them with {reading.option('variables', 'vx=NAME,vy=NAME')}, or a speed with v=NAME."
-    )
+def record_of(product: object) -> Convention:
+    """The most general record of the product that an opened Dataset names."""
+    return next((row for row in reversed(CONVENTIONS) if row.product == product), UNKNOWN)

@@ -4,6 +4,8 @@ A CRS is held as the attributes of a CF grid mapping, so that files on one grid 
 """
 
 import importlib.util
+import json
+import re
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -12,6 +14,7 @@ import numpy as np
 import xarray as xr
 
 from xrsst._errors import InputError, require
+from xrsst._units import length_factor
 
 COORDINATE = "spatial_ref"
 LONGITUDE_LATITUDE = {"grid_mapping_name": "latitude_longitude", "epsg_code": "EPSG:4326"}
@@ -21,27 +24,63 @@ _VARIABLES = (COORDINATE, "mapping", "crs", "Polar_Stereographic", "polar_stereo
 _DEFINITIONS = (
     *("crs_wkt", "spatial_ref", "epsg_code", "spatial_epsg", "epsg", "EPSG"),
     *("proj4text", "spatial_proj4", "proj4_string", "proj_params", "proj4", "proj"),
+    *("pyproj_srs", "proj4string", "esri_pe_string"),
+)
+_IN_DEGREES = ("latitude_longitude", "rotated_latitude_longitude")
+# Parameters that pyproj knows under one name only, and takes as 0 or WGS 84 if that is missing.
+_SYNONYMS = (
+    (
+        "straight_vertical_longitude_from_pole",
+        "longitude_of_central_meridian",
+        "longitude_of_projection_origin",
+    ),
+    ("reference_ellipsoid_name", "ellipsoid"),
 )
 
 Crs = dict[str, Any]
 
 
-def find_crs(data: xr.Dataset | xr.DataArray, name: str | None = None) -> Crs | None:
-    """The CRS that the data state, for the variable ``name`` if there is one."""
+def find_crs(
+    data: xr.Dataset | xr.DataArray, name: str | None = None, axis: str = "x"
+) -> Crs | None:
+    """The CRS that the data state for the coordinate ``axis``, and any variable ``name``."""
     variables = data.variables if isinstance(data, xr.Dataset) else data.coords.variables
-    owners = [data[name]] if name else [data, *getattr(data, "data_vars", {}).values()]
+    arrays = [name] if name else getattr(data, "data_vars", ())
+    owners: list[Any] = [*([] if name else [data]), *(variables[each] for each in arrays)]
     stated = [{**owner.encoding, **owner.attrs}.get("grid_mapping") for owner in owners]
-    names = [str(text).split(":")[0] for text in stated if text] + list(_VARIABLES)
+    names = [_mapping_for(str(text), axis) for text in stated if text] + list(_VARIABLES)
+    # xarray and CDO may lose the attribute that points to a grid mapping.
+    lost = [
+        str(key) for key, v in variables.items() if {"grid_mapping_name", "crs_wkt"} & {*v.attrs}
+    ]
+    names += lost if len(lost) == 1 else []
     attrs = next((variables[name].attrs for name in names if name in variables), {})
     crs = {key: _storable(value) for key, value in attrs.items() if not key.startswith("_")}
     crs.pop("GeoTransform", None)  # Stale as soon as the grid is cut.
     if _definition(crs) is None:
-        overall = {"epsg": data.attrs.get("projection"), **data.attrs}
-        if not str(overall["epsg"]).isdigit():
-            del overall["epsg"]
-        if text := _definition(overall) or _definition({"proj": data.attrs.get("crs")}):
-            crs["proj4text" if text.startswith("+") else "epsg_code"] = text
+        if text := next(filter(None, (_in_attributes(each.attrs) for each in [data, *owners])), ""):
+            crs["epsg_code" if text.upper().startswith("EPSG") else "proj4text"] = text
+        elif axis in variables and (unit := length_factor(variables[axis].attrs.get("units"))):
+            # CF gives these in the units of the coordinates, which become metres.
+            crs |= {
+                k: float(crs[k]) * unit for k in ("false_easting", "false_northing") if k in crs
+            }
     return crs if _definition(crs) or "grid_mapping_name" in crs else None
+
+
+def _mapping_for(stated: str, axis: str) -> str:
+    """From CF's "name", or its "name: x y other: lat lon", which sets no order."""
+    listed = re.findall(r"(\S+?) ?:((?:\s+[^\s:]+(?=\s|$)(?! ?:))*)", stated)
+    own = (name for name, coordinates in listed if axis in coordinates.split())
+    return next(own, stated.split(":")[0].strip())
+
+
+def _in_attributes(attrs: dict[Any, Any]) -> str | None:
+    # These may also hold a mere description, such as "polar stereographic".
+    loose = (_definition({"proj": attrs.get(key)}) for key in ("projection", "epsg", "srs"))
+    definite = (text for text in loose if text and re.search(r"^epsg:\d|\+proj=|\[", text, re.I))
+    strict = {key: value for key, value in attrs.items() if key != "epsg"}
+    return next(definite, None) or _definition(strict) or _definition({"proj": attrs.get("crs")})
 
 
 def from_user(crs: Any) -> Crs:
@@ -74,9 +113,9 @@ def is_geographic(crs: Crs | None) -> bool:
         return False
     text = (_definition(crs) or "").upper()
     return (
-        crs.get("grid_mapping_name") == "latitude_longitude"
+        crs.get("grid_mapping_name") in _IN_DEGREES
         or text.startswith(("GEOGC", "EPSG:4326"))
-        or "+PROJ=LONGLAT" in text
+        or re.search(r"PROJ=(LONG?LAT|LATLON)", text) is not None
     )
 
 
@@ -87,12 +126,27 @@ def in_kilometres(crs: Crs | None) -> bool:
 
 def as_text(crs: Crs) -> str:
     """One string that pyproj and GDAL understand."""
-    if text := _definition(crs):
-        return text
-    pyproj = require("pyproj", "geo")
+    return _definition(crs) or _from_parameters(json.dumps(crs, sort_keys=True, default=str))
+
+
+@lru_cache(maxsize=16)
+def _from_parameters(text: str) -> str:
+    pyproj, crs = require("pyproj", "geo"), json.loads(text)
+    for names in _SYNONYMS:
+        stated = [crs[name] for name in names if name in crs]
+        crs = dict.fromkeys(names, stated[0]) | crs if stated else crs
+    kind, parallel = crs.get("grid_mapping_name"), crs.get("standard_parallel")
     try:
+        if kind == "lambert_conformal_conic" and np.size(parallel) == 1 and parallel is not None:
+            # With one parallel, pyproj would put the origin on it.
+            crs = {"latitude_of_projection_origin": parallel} | crs
+            crs["standard_parallel"] = [parallel, parallel]
+        if kind == "polar_stereographic" and parallel is not None:
+            # pyproj takes the hemisphere from the parallel, and CF from the origin.
+            pole = float(crs.get("latitude_of_projection_origin", parallel))
+            crs["standard_parallel"] = float(np.copysign(float(parallel), pole))
         return str(pyproj.CRS.from_cf(crs).to_wkt())
-    except (pyproj.exceptions.CRSError, KeyError) as error:
+    except (pyproj.exceptions.CRSError, KeyError, ValueError, TypeError) as error:
         raise InputError(
             f"The grid mapping {crs.get('grid_mapping_name')!r} is incomplete ({error}). Give "
             "the CRS with crs= (--crs, --model-crs), as in EPSG:3413."
@@ -135,12 +189,35 @@ def projection(
     """The way between two CRSs, or None if they agree around x and y, or one is unknown."""
     if source is None or target is None or _same_text(source, target):
         return None
-    if same_grid and importlib.util.find_spec("pyproj") is None:
+    if same_grid and not can_project():
         return None
     way = Projection(as_text(source), as_text(target), is_geographic(source), is_geographic(target))
     corners = np.meshgrid([np.nanmin(x), np.nanmax(x)], [np.nanmin(y), np.nanmax(y)])
     tolerance = 1e-7 if way.from_degrees else 1e-2
     return None if np.allclose(way(*corners), corners, rtol=0, atol=tolerance) else way
+
+
+def can_project() -> bool:
+    return importlib.util.find_spec("pyproj") is not None
+
+
+def to_degrees(crs: Crs) -> Projection:
+    """The way to true longitude and latitude, and so to east and north."""
+    return Projection(as_text(crs), "EPSG:4326", is_geographic(crs), True)
+
+
+@lru_cache(maxsize=16)
+def projection_of(text: str) -> Any:
+    return require("pyproj", "geo").CRS.from_user_input(text)
+
+
+def in_one_piece(longitudes: np.ndarray) -> np.ndarray:
+    """Without the jump of 360° that an area across the seam of either convention has."""
+    known = np.unique(longitudes[np.isfinite(longitudes)])
+    if known.size < 2 or np.diff(known).max() <= 180:
+        return longitudes
+    west = known[np.diff(known).argmax() + 1]
+    return west + (longitudes - west) % 360 - (360 if west > 180 else 0)
 
 
 @lru_cache(maxsize=16)
@@ -159,7 +236,7 @@ def _definition(attrs: dict[str, Any]) -> str | None:
         if text := str(_storable(attrs.get(key, "")) or "").strip():
             if (code := text.removesuffix(".0")).isdigit():
                 return f"EPSG:{code}"
-            return text.replace("+init=epsg", "EPSG") if text.count("+") == 1 else text
+            return re.sub(r"(?i)^(\+init=)?epsg", "EPSG", text) if text.count("+") <= 1 else text
     return None
 
 

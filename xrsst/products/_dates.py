@@ -1,8 +1,7 @@
-"""Dates as files give them: CF numbers, model calendars, text, and parts of file names."""
+"""Dates as files give them: CF numbers, decimal years, model calendars and text."""
 
 import re
 import warnings
-from datetime import datetime
 from typing import Any
 
 import numpy as np
@@ -12,11 +11,11 @@ import xarray as xr
 from xrsst._errors import InputError
 from xrsst.products._options import ReadOptions
 
-_MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
-_YEAR = r"(?:19|20)\d\d"
-_IN_NAME = re.compile(
-    rf"(?<!\d)(?:(?P<iso>{_YEAR}(?P<sep>[-_.]?)\d\d(?P=sep)\d\d)(?:T?(?P<clock>\d{{6}}))?"
-    rf"|(?P<words>\d\d(?:{_MONTHS})(?:\d\d){{1,2}}))(?!\d)",
+MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+YEAR = r"(?:19|20)\d\d"
+_YEARS_OR_MONTHS = re.compile(
+    r"(?:(?:common|julian|decimal|calendar)[ _])?(?:a|y|yrs?|years?|(?P<months>months?(?= since)))"
+    r"(?: since (?P<year>\d+)(?:-(?P<month>\d\d?)(?:-(?P<day>\d\d?))?)?(?!\d).*| CE| AD)?",
     re.I,
 )
 _NUMERIC = re.compile(r"(\d{1,4})([-/. ]) ?(\d{1,2})\2 ?(\d{1,4})\.?(?:[ T,]+(.*))?")
@@ -27,8 +26,11 @@ def as_dates(variable: xr.Variable) -> np.ndarray | None:
     values = np.asarray(variable.values)
     units = str(variable.attrs.get("units", "")).strip()
     if values.dtype.kind in "iuf":
-        if years := re.fullmatch(r"(?:a|y|yrs?|years?)(?: since (\d+)-0?1-0?1\b.*)?", units):
-            return from_years(values + float(years[1] or 0))
+        if count := _YEARS_OR_MONTHS.fullmatch(units):
+            return _counted(values.astype(float), count, variable.attrs.get("calendar"))
+        if units.startswith("day as %Y%m%d"):  # CDO's absolute time
+            days = as_dates(xr.Variable(variable.dims, values.astype("int64").astype(str)))
+            return None if days is None else days + np.round(values % 1 * 86400).astype("m8[s]")
         if " since " not in units:
             return None
         try:
@@ -43,11 +45,38 @@ def as_dates(variable: xr.Variable) -> np.ndarray | None:
     if values.size and hasattr(values.flat[0], "calendar"):
         return _finest(np.array([_from_cftime(date) for date in values.flat]).reshape(values.shape))
     if values.dtype.kind in "OUST":
-        text = np.array(values.ravel().tolist(), dtype=str)
+        text = pd.Index(np.array(values.ravel().tolist(), dtype=str), dtype=object)
         dates = pd.to_datetime(text, format="ISO8601", utc=True, errors="coerce")
+        if dates.isna().all() and text.str.match(rf"\d\d?\W?(?:{MONTHS})", case=False).all():
+            dates = pd.to_datetime(text, format="mixed", utc=True, errors="coerce")
         if not dates.isna().all():
             return _finest(dates.tz_localize(None).to_numpy().reshape(values.shape))
     return None
+
+
+def _counted(values: np.ndarray, units: re.Match[str], calendar: str | None) -> np.ndarray:
+    """Years and months as modellers mean them: those of the calendar, whatever their length."""
+    year, month, day = (int(units[part] or 0) for part in ("year", "month", "day"))
+    month, day = max(month - 1, 0), max(day - 1, 0)
+    if units["months"]:
+        whole = np.floor(np.nan_to_num(values)).astype("int64") + (year - 1970) * 12 + month
+        start, end = (side.astype("M8[M]").astype("M8[s]") for side in (whole, whole + 1))
+        within = np.round((end - start).astype(float) * (values % 1) + day * 86400)
+        return _finest(start + within.astype("m8[s]"))
+    if month == day == 0:
+        return from_years(values + year)
+    first, following = (np.datetime64(year + step - 1970, "Y").astype("M8[D]") for step in (0, 1))
+    origin = (first.astype("M8[M]") + np.timedelta64(month, "M")) + np.timedelta64(day, "D")
+    share = (origin - first) / (following - first)
+    return from_years(
+        values + year + ((30 * month + day) / 360 if calendar == "360_day" else share)
+    )
+
+
+def calendar_period(dates: np.ndarray, unit: str) -> tuple[np.ndarray, np.ndarray]:
+    """The start and end of the year ("Y") or month ("M") that holds each date."""
+    start = dates.astype(f"M8[{unit}]")
+    return _finest(np.asarray(start)), _finest(np.asarray(start + np.timedelta64(1, unit)))  # type: ignore[call-overload]
 
 
 def from_years(years: np.ndarray) -> np.ndarray:
@@ -83,41 +112,10 @@ def _from_cftime(date: Any) -> np.datetime64:
     return month + np.timedelta64((date.day - 1) * 86400 + clock, "s")
 
 
-def dates_in_name(name: str) -> list[np.datetime64]:
-    """The dates in a file's name, in their order there."""
-    if "_X_" in name:
-        # Two image names, each with its acquisition date before its processing date.
-        return [date for part in name.split("_X_") for date in dates_in_name(part)[:1]]
-    dates: list[np.datetime64] = []
-    for match in _IN_NAME.finditer(name):
-        if match["iso"]:
-            text, layout = (
-                re.sub(r"\D", "", match["iso"]) + (match["clock"] or "0" * 6),
-                "%Y%m%d%H%M%S",
-            )
-        else:
-            word = match["words"].lower()
-            text = f"{word[:2]} {_MONTHS.split('|').index(word[2:5]) + 1} {word[5:]}"
-            layout = "%d %m %y" if len(word) == 7 else "%d %m %Y"
-        try:
-            dates.append(np.datetime64(datetime.strptime(text, layout), "ns"))
-        except ValueError:
-            continue  # Eight digits that are not a date.
-    return dates
-
-
-def years_in_name(name: str) -> list[np.datetime64]:
-    """The start and end of an annual mosaic that is named after its year."""
-    years = re.findall(rf"(?<!\d){_YEAR}(?![\dA-Za-z])", name)
-    if len(years) != 1:
-        return []
-    return [np.datetime64(str(int(years[0]) + step), "ns") for step in (0, 1)]
-
-
 def parse_dates(cells: pd.Series, where: str, reading: ReadOptions) -> np.ndarray:
     """A column of text, indexed by line number, as UTC dates. Empty cells are NaT."""
     text = cells[cells != ""].str.replace(r"\s*(UTC|GMT)$", "", regex=True)
-    if len(text) and text.str.fullmatch(rf"{_YEAR}([.,]\d+)?").all():
+    if len(text) and text.str.fullmatch(rf"{YEAR}([.,]\d+)?").all():
         years = text.str.replace(",", ".").astype(float).reindex(cells.index)
         return from_years(years.to_numpy())
     text = text.str.replace(r"(?<=:\d\d),(?=\d)", ".", regex=True)
@@ -127,7 +125,7 @@ def parse_dates(cells: pd.Series, where: str, reading: ReadOptions) -> np.ndarra
     parts = rest.str.extract(f"^{_NUMERIC.pattern}$").dropna(subset=0).fillna("")
     worded = rest.drop(parts.index)
     # A month in words leaves no doubt, as long as the day and the year are both there.
-    worded = worded[worded.str.contains(_MONTHS, case=False) | worded.str.match(r"\d{4}-\d\d-\d\d")]
+    worded = worded[worded.str.contains(MONTHS, case=False) | worded.str.match(r"\d{4}-\d\d-\d\d")]
     worded = worded[worded.str.replace(r"\d+:[\d:.]+", "", regex=True).str.count(r"\d+") >= 2]
     pieces = [dates.dropna(), _to_utc(worded, "mixed"), _from_parts(parts, rest, where, reading)]
     dates = pd.concat(pieces).reindex(cells.index)

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
 import xarray as xr
@@ -9,7 +10,10 @@ import xarray as xr
 from xrsst._errors import InputError
 
 VALUE_ROLES = ("vx", "vy", "v", "vx_error", "vy_error", "v_error")
-ROLES = (*VALUE_ROLES, "x", "y", "time", "time_start", "time_end", "sensor")
+ROLES = (*VALUE_ROLES, "east", "north", "x", "y", "time", "time_start", "time_end", "sensor")
+DATE_KINDS = ("instants", "pairs", "means", "years", "months")
+#: For a model's metres or year: whatever the observations' are, so that nothing is converted.
+SAME = "same"
 
 Variables = Mapping[str, str] | Sequence[str] | str | None
 
@@ -28,8 +32,29 @@ class ReadOptions:
     is_model: bool = False
     var: str | None = None
     sigma: str | None = None
+    metres: str | None = None
+    year_days: float | str | None = None
+    dates: str | None = None
+    time: Any = None
+    #: The CRS in which to place the data, whatever their own.
+    frame: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:
+        if self.metres not in (None, "map", "ground", SAME):
+            raise InputError(
+                f"The metres are map, ground or {SAME}, not {self.metres!r}, as in "
+                f"{self.option('metres', 'map')}."
+            )
+        if self.dates not in (None, *DATE_KINDS):
+            raise InputError(
+                f"The dates are one of {listing(DATE_KINDS)}, not {self.dates!r}, as in "
+                f"{self.option('dates', 'means')}."
+            )
+        if self.year_days not in (None, SAME) and not _is_year(self.year_days):
+            raise InputError(
+                f"A year has 360 to 366 days, not {self.year_days!r}, as in "
+                f"{self.option('year_days', '365')}."
+            )
         if self.date_order not in (None, "dmy", "mdy", "ymd"):
             raise InputError(
                 f"date_order= (--date-order) is dmy, mdy or ymd, not {self.date_order!r}."
@@ -40,13 +65,21 @@ class ReadOptions:
     def option(self, name: str, example: str) -> str:
         """How to pass an option, in Python and on the command line."""
         value = repr(parse_variables(example) if name == "variables" else example)
-        if self.is_model and name in ("variables", "units", "crs"):
-            return f"open_velocity(model, {name}={value}) or --model-{name} {example}"
-        return f"{name}={value} (--{name.replace('_', '-')} {example})"
+        flag = name.replace("_", "-")
+        if self.is_model and name not in ("date_order", "decimal", "encoding"):
+            return f"open_velocity(model, {name}={value}) or --model-{flag} {example}"
+        return f"{name}={value} (--{flag} {example})"
 
     def names(self) -> list[str]:
         """The variables that the user has named."""
         return [name for name in (*self.variables.values(), self.var, self.sigma) if name]
+
+
+def _is_year(days: Any) -> bool:
+    try:
+        return 360 <= float(days) <= 366
+    except (TypeError, ValueError):
+        return False
 
 
 @dataclass(frozen=True)
@@ -56,6 +89,8 @@ class Source:
     data: xr.Dataset
     name: str
     scene: str | None = None
+    #: Of its first file; empty for data in memory.
+    path: str = ""
 
 
 def parse_variables(variables: Variables) -> dict[str, str]:
@@ -82,6 +117,7 @@ def parse_variables(variables: Variables) -> dict[str, str]:
     return parsed
 
 
+@lru_cache(maxsize=4096)
 def fold(name: Hashable) -> str:
     """A name without its letter case, spaces and punctuation."""
     return "".join(letter for letter in str(name).casefold() if letter.isalnum())
@@ -90,12 +126,12 @@ def fold(name: Hashable) -> str:
 def find(names: Iterable[Hashable], *wanted: str) -> str | None:
     """The first of the wanted names that is present, in any spelling."""
     present = [str(name) for name in names]
+    folded = {fold(other): other for other in reversed(present)}
     for name in wanted:
         if name in present:
             return name
-        for other in present:
-            if fold(other) == fold(name):
-                return other
+        if fold(name) in folded:
+            return folded[fold(name)]
     return None
 
 

@@ -48,6 +48,13 @@ class Places:
         """x and y, in shapes that broadcast against each other."""
         return (self.x[None, :], self.y[:, None]) if self.is_grid else (self.x, self.y)
 
+    def sketch(self) -> tuple[np.ndarray, np.ndarray]:
+        """x and y of a few places, from all over the area."""
+        if self.is_grid:
+            return _spread(self.x, 5)[None, :], _spread(self.y, 5)[:, None]
+        extremes = [f(axis) for f in (np.nanargmin, np.nanargmax) for axis in (self.x, self.y)]
+        return self.x.ravel()[extremes], self.y.ravel()[extremes]
+
     def extent(self) -> str:
         return describe_extent(self.x, self.y)
 
@@ -79,6 +86,44 @@ def by_tiles(places: Places, tile: Callable[[np.ndarray, np.ndarray], Any], cell
     return array.rechunk((*array.chunks[: -len(places.chunks)], *places.chunks))
 
 
+def at_places(
+    matrix: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    places: Places,
+    *,
+    is_smooth: bool = False,
+) -> xr.Variable:
+    """The four entries of a 2 × 2 function of x and y, as lazily as the observations are held."""
+    entries = partial(_entries, matrix, is_smooth and places.is_grid)
+    dims = ("entry", *places.dims)
+    if places.chunks is None:
+        return xr.Variable(dims, entries(*places.mesh()))
+
+    import dask
+    import dask.array as da
+
+    def tile(x: np.ndarray, y: np.ndarray) -> Any:
+        piece = dask.delayed(entries, pure=True, name="matrix")(x, y)
+        return da.from_delayed(piece, (4, *np.broadcast_shapes(x.shape, y.shape)), float)
+
+    return xr.Variable(dims, by_tiles(places, tile, BLOCK_CELLS // 4))
+
+
+def _entries(
+    matrix: Callable[..., np.ndarray], thin: bool, x: np.ndarray, y: np.ndarray
+) -> np.ndarray:
+    xs, ys = (np.sort(_spread(axis.ravel(), 65)) for axis in (x, y)) if thin else (x, y)
+    values = matrix(xs[None, :], ys[:, None]) if thin else matrix(x, y)
+    values = np.moveaxis(values.reshape(*values.shape[:-2], 4), -1, 0)
+    if not thin:
+        return values
+    here = partial(_locate, way=None, wrap=None)
+    return _evaluate(values, xs, ys, x, y, locate=here, turn=None, nearest=False)
+
+
+def _spread(axis: np.ndarray, count: int) -> np.ndarray:
+    return axis[np.unique(np.linspace(0, axis.size - 1, count).astype(int))]
+
+
 def sample(
     field: xr.Variable, grid: Places, places: Places, what: str, *, nearest: bool = False
 ) -> xr.Variable:
@@ -106,7 +151,15 @@ def sample(
         grid.x[ascending[1]],
     )
 
-    wrap = xs[0] - np.diff(xs).max(initial=0) if is_geographic(grid.crs) else None
+    wrap = None
+    if is_geographic(grid.crs):
+        step = np.diff(xs).max(initial=0)
+        if (
+            0 < xs[0] + 360 - xs[-1] <= 1.01 * step
+        ):  # Around the globe, the first column comes again.
+            field = xr.Variable.concat([field, field[..., :1]], field.dims[-1])
+            xs = np.append(xs, xs[0] + 360)
+        wrap = (xs[0] + xs[-1]) / 2 - 180
     locate = partial(_locate, way=way, wrap=wrap)
     rows, columns = _window(*locate(*_thinned(x, y, places.is_grid)), xs, ys, places.is_grid)
     if not _overlaps(*locate(*_thinned(x, y, places.is_grid)), xs, ys, places.is_grid, nearest):
@@ -156,8 +209,7 @@ def _same_nodes(first: np.ndarray, second: np.ndarray) -> bool:
 def _thinned(x: np.ndarray, y: np.ndarray, is_grid: bool) -> tuple[np.ndarray, np.ndarray]:
     if not is_grid:
         return x, y
-    rows, columns = (np.unique(np.linspace(0, a.size - 1, 65).astype(int)) for a in (y, x))
-    return x[:, columns], y[rows]
+    return _spread(x[0], 65)[None, :], _spread(y[:, 0], 65)[:, None]
 
 
 def _locate(

@@ -16,7 +16,9 @@ from xrsst.regions.by_region import Survey
 from xrsst.workflow.settings import Resumed, Settings
 
 #: The topics that each check works out afresh. Those of earlier batches stand otherwise.
-_AFRESH = ("noise", "null", "ground", "split", "memory", "dates", "empty")
+_AFRESH = ("noise", "null", "ground", "split", "memory", "dates", "empty", "assumed")
+#: Begins the topics of the readers' doubts, which no other noise model would answer.
+_READING = "reading "
 
 
 @dataclass
@@ -26,6 +28,8 @@ class Caveats:
     concerns: dict[str, Concern] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     scenes: dict[str, int] = field(default_factory=dict)
+    #: The readers' assumptions that could make a true model look wrong.
+    causes: list[str] = field(default_factory=list)
 
     def add(self, *concerns: Concern) -> None:
         self.concerns.update({concern.topic: concern for concern in concerns})
@@ -37,7 +41,9 @@ class Caveats:
         earlier = json.loads(saved.attrs.get("caveats", "{}"))
         self.add(
             *(
-                Concern(topic, text, undermines=topic != "partial")
+                Concern(
+                    topic, text, undermines=topic != "partial" and not topic.startswith(_READING)
+                )
                 for topic, text in earlier.items()
                 if topic not in _AFRESH
             )
@@ -53,6 +59,14 @@ class Caveats:
                 f"The result does not say what was given for {', '.join(resumed.unknown)}. Pass "
                 "any that you used before; they are kept from now on."
             )
+
+    def of_the_reading(self, remarks: list[products.Remark]) -> None:
+        for remark in remarks:
+            if remark.is_doubt:
+                self.add(Concern(_READING + remark.topic, remark.text, undermines=False))
+            else:
+                self.notes.append(remark.text)
+                self.causes += [remark.cause] * bool(remark.cause)
 
     def of_the_input(self, data: xr.Dataset, settings: Settings) -> None:
         if data.attrs.get("quantity") == "speed":
@@ -95,6 +109,9 @@ class Caveats:
 
     def of_the_outcome(self, result: xr.Dataset, audit: Audit) -> None:
         self.add(*audit.concerns())
+        if self.causes and result["rejected"].any():
+            text = f"The misfit may be due to {' or to '.join(self.causes)}, as the notes explain."
+            self.add(Concern("assumed", text, undermines=False))
         scale = np.nan_to_num(Measures.of(audit.measures).scale).max()
         weak = "understated" in null_of(audit.noise).contradicted_by and 0 < scale < 0.5
         if weak and not result["rejected"].all() and "noise" not in self.concerns:

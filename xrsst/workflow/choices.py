@@ -1,9 +1,12 @@
 """From a check's settings to its data, its bank and its noise model."""
 
+import json
+import math
 import os
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from xrsst import banks, products
@@ -26,6 +29,7 @@ BANKS: dict[str, Callable[[], banks.Bank]] = {
 }
 #: Data of up to this many cells are loaded, as Dask would only slow them down.
 _SMALL = 2**20
+_GROUND_SIGMA = "sigma_from_ground"
 
 
 def saved_result(resume: object) -> xr.Dataset | None:
@@ -39,17 +43,58 @@ def saved_result(resume: object) -> xr.Dataset | None:
         return storable(check_result(stored.compute(scheduler="synchronous"), f"--resume {resume}"))
 
 
-def residuals(settings: Settings, caveats: Caveats) -> xr.Dataset:
-    return _loaded_if_small(products.load(settings.observed, **settings.reading))
+def residuals(settings: Settings, caveats: Caveats, saved: xr.Dataset | None = None) -> xr.Dataset:
+    """In the CRS of a resumed result, so that its patterns and regions stay where they are."""
+    earlier = {} if saved is None else saved.attrs
+    with products.gathered() as remarks:
+        frame = json.loads(earlier.get("frame", "null"))
+        data = products.load(settings.observed, **settings.reading, frame=frame)
+    data = _loaded_if_small(data, "observed")
+    anew = isinstance(settings.observed, xr.Dataset | xr.DataArray) or settings.mask is not None
+    caveats.of_the_reading(products.reviewed(data, remarks, zeros_anew=anew))
+    data = data.drop_vars("observed", errors="ignore")
+    if "sigma" in data or not (sigma := earlier.get(_GROUND_SIGMA) or _scatter(settings, saved)):
+        return data
+    caveats.notes.append(
+        f"The data state no errors, so σ is the scatter on stable ground, {sigma:.3g}."
+    )
+    return data.assign(sigma=float(sigma)).assign_attrs({_GROUND_SIGMA: float(sigma)})
 
 
-def _loaded_if_small(data: xr.Dataset) -> xr.Dataset:
+def _scatter(settings: Settings, saved: xr.Dataset | None) -> float | None:
+    """The robust one of stable ground, if a new result's noise is to be fitted there."""
+    fitted = [None, *(flag for flag, null in NULLS.items() if null.fit)]
+    if saved is not None or settings.noise not in fitted or not (ground := stable_ground(settings)):
+        return None
+    residual = ground["residual"]
+    stride = math.ceil((residual.size / _SMALL) ** (1 / max(residual.ndim - 1, 1)))
+    sample = abs(residual.thin({d: stride for d in residual.dims if d != "component"}).values)
+    sample = sample[np.isfinite(sample)]
+    if not sample.any():
+        raise InputError(
+            "The stable ground shows no noise to take σ from. Check that it overlaps valid "
+            "observations, or give the noise level with --sigma."
+        )
+    return float(np.median(sample) / 0.6745 or np.sqrt(np.mean(sample**2)))
+
+
+def recorded(data: xr.Dataset, saved: xr.Dataset | None) -> dict[str, Any]:
+    """The attributes by which `residuals` reads later scenes as it read these."""
+    crs = products.find_crs(data)
+    found = data.attrs | ({"frame": json.dumps(crs, default=str) if crs else None})
+    found |= {} if saved is None else saved.attrs
+    return {key: found[key] for key in ("frame", _GROUND_SIGMA) if found.get(key)}
+
+
+def _loaded_if_small(data: xr.Dataset, *more: str) -> xr.Dataset:
     import dask
 
-    data = data[
-        [name for name in ("residual", "sigma", "modelled", "jacobian", "x", "y") if name in data]
-    ]
-    small = data["residual"].size <= _SMALL and dask.config.get("scheduler", None) is None
+    needed = ("residual", "sigma", "modelled", "jacobian", "x", "y", *more)
+    data = data[[name for name in needed if name in data]]
+    small = (
+        data["residual"].size <= _SMALL and data.nbytes <= 2**28
+    )  # A Jacobian may be far larger.
+    small &= dask.config.get("scheduler", None) is None
     return data.compute(scheduler="synchronous") if small else data
 
 
@@ -103,7 +148,7 @@ def noise(settings: Settings, saved: xr.Dataset | None, ground: xr.Dataset | Non
     return null.fit(ground)
 
 
-def stable_ground(settings: Settings) -> xr.Dataset | None:
+def stable_ground(settings: Settings, data: xr.Dataset | None = None) -> xr.Dataset | None:
     """Its residuals. Its velocity is zero, whatever the model says; other things are not."""
     if settings.stable is None:
         return None
@@ -111,7 +156,11 @@ def stable_ground(settings: Settings) -> xr.Dataset | None:
     reading: dict[str, Any] = (
         settings.reading | {"mask": settings.stable} | ({"model": 0} if at_rest else {})
     )
-    return _loaded_if_small(products.load(settings.observed, **reading))
+    with products.gathered():  # All was said when the same files were read for the test.
+        crs = None if data is None else products.find_crs(data)
+        ground = _loaded_if_small(products.load(settings.observed, **reading, frame=crs))
+    sigma = None if data is None else data.attrs.get(_GROUND_SIGMA)
+    return ground if sigma is None else ground.assign(sigma=sigma)
 
 
 def without_errors(noise: Noise, roles: Roles, caveats: Caveats) -> None:

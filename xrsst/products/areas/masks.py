@@ -14,6 +14,7 @@ from xrsst.products._sampling import Places, sample
 from xrsst.products.areas import outlines
 from xrsst.products.files import paths
 from xrsst.products.files.geotiff import open_raster
+from xrsst.products.reading.grids import by_grid, has_several_grids
 from xrsst.products.reading.layout import find_layout
 
 
@@ -23,10 +24,13 @@ def inside(data: xr.Dataset | xr.DataArray, mask: Any) -> xr.DataArray:
     ``mask`` is a boolean array, an outline (a file, a GeoDataFrame or a shapely geometry), or a
     raster or NetCDF file of ones and zeros. ``FILE:NAME`` picks a variable or a layer.
     """
-    part = None
+    part, given = None, mask
     if isinstance(mask, str | os.PathLike):
         mask, part = file_and_part(mask, "The mask")
-    if isinstance(mask, str) and not outlines.is_outline_file(mask):
+    if has_several_grids(data) and not _is_on_the_stack(mask):
+        stack = data if isinstance(data, xr.Dataset) else data.to_dataset(name="residual")
+        variable = by_grid(stack, lambda scenes: inside(scenes, given).variable, False)
+    elif isinstance(mask, str) and not outlines.is_outline_file(mask):
         variable = _as_flags(_from_grid(data, _opened(mask), part))
     elif isinstance(mask, str) or (hasattr(mask, "geom_type") and not isinstance(mask, xr.Dataset)):
         variable = _from_outline(Places.of(data), mask, part)
@@ -36,6 +40,15 @@ def inside(data: xr.Dataset | xr.DataArray, mask: Any) -> xr.DataArray:
         variable = _as_flags(_from_array(data, mask))
     coords = {k: v.variable for k, v in data.coords.items() if set(v.dims) <= set(variable.dims)}
     return xr.DataArray(variable, coords, name="inside")
+
+
+def _is_on_the_stack(mask: Any) -> bool:
+    if isinstance(mask, np.ndarray) and mask.ndim < 3:
+        raise InputError(
+            "The scenes lie on several grids, so a plain array cannot be their mask. Give an "
+            "outline, a raster, or a DataArray with x and y."
+        )
+    return isinstance(mask, np.ndarray) or (isinstance(mask, xr.DataArray) and "row" in mask.dims)
 
 
 def file_and_part(given: str | os.PathLike[str], what: str) -> tuple[str, str | None]:

@@ -10,7 +10,7 @@ import xarray as xr
 
 from xrsst._errors import InputError, require
 from xrsst.products import _blocks
-from xrsst.products._crs import as_text
+from xrsst.products._crs import as_text, is_geographic
 from xrsst.products._options import listing
 from xrsst.products._sampling import Places, by_tiles, describe_extent
 
@@ -58,7 +58,17 @@ def polygons(shapes: Any, places: Places, name: str) -> Any:
         # A long straight edge is curved in another CRS.
         shapes = shapes.segmentize(0.01 if in_degrees else 1000).to_crs(as_text(places.crs))
         shapes = shapes[np.isfinite(shapely.bounds(np.asarray(shapes))).all(axis=1)]
+    if is_geographic(places.crs):
+        # Longitudes may run from 0 to 360, or across the antimeridian.
+        middle = (np.nanmin(places.x) + np.nanmax(places.x)) / 2
+        moved = shapely.transform(np.asarray(shapes), partial(_around, middle))
+        wide = np.ptp(shapely.bounds(moved)[:, ::2], axis=1) > 180
+        shapes[:] = np.where(wide, np.asarray(shapes), moved)
     return shapes
+
+
+def _around(middle: float, corners: np.ndarray) -> np.ndarray:
+    return corners - [360, 0] * np.round((corners[:, :1] - middle) / 360)
 
 
 def check_overlap(shapes: np.ndarray, places: Places, what: str) -> None:

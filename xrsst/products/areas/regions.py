@@ -3,7 +3,7 @@
 import hashlib
 import math
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -17,6 +17,7 @@ from xrsst.products import _blocks
 from xrsst.products._options import listing
 from xrsst.products._sampling import Places
 from xrsst.products.areas import masks, outlines
+from xrsst.products.reading import grids
 
 MOST_REGIONS = 10**6
 EVERYWHERE = "all"
@@ -40,6 +41,8 @@ def locate(data: xr.Dataset, regions: Any, scenes: int, most_cells: int) -> Regi
     check = partial(_check_size, scenes, most_cells)
     if regions is None:
         return RegionMap(pd.DataFrame(index=[EVERYWHERE]), [], "all")
+    if grids.has_several_grids(data):
+        return _on_several_grids(data, regions, scenes, most_cells)
     if (side := tile_side(regions)) is not None:
         return _tiles(data, side, check)
     if isinstance(regions, str | os.PathLike):
@@ -55,6 +58,24 @@ def locate(data: xr.Dataset, regions: Any, scenes: int, most_cells: int) -> Regi
         'regions must be a file of outlines with its name column, as in "basins.shp:NAME", a '
         f"GeoDataFrame, a DataArray of labels or the side of tiles, not {type(regions).__name__}."
     )
+
+
+def _on_several_grids(data: xr.Dataset, regions: Any, scenes: int, most_cells: int) -> RegionMap:
+    maps = grids.over_grids(data, lambda part: locate(part, regions, scenes, most_cells))
+    table = pd.concat([found.table for _, found in maps])
+    table = table[~table.index.duplicated()]
+    first = maps[0][1]
+    table = table.sort_values(["y", "x"]) if first.kind == "tiles" else table
+    _check_size(scenes, most_cells, len(table))
+    layers = []
+    for number in range(len(first.layers)):
+        pieces = []
+        for positions, found in maps:
+            rows = np.append(table.index.get_indexer(found.table.index), -1).astype(np.int32)
+            own = found.layers[number]
+            pieces.append((positions, _blocks.apply(rows.take, own, dims=own.dims, dtype="i4")))
+        layers.append(grids.reassembled(data, pieces, -1))
+    return replace(first, table=table, layers=layers)
 
 
 def tile_side(regions: Any) -> float | None:

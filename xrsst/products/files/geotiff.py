@@ -1,6 +1,5 @@
 """GeoTIFFs, one per band or one per scene, gathered into scenes by their names."""
 
-import re
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -14,9 +13,13 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from xrsst._errors import InputError, require
-from xrsst.products._conventions import value_names
 from xrsst.products._crs import with_crs
 from xrsst.products._options import ReadOptions, Source, listing
+from xrsst.products.files.bands import by_name
+from xrsst.products.reading.names import dates_in_name
+
+#: The tags that say how to decode a band, as CF's attributes do.
+_LIMITS = ("valid_range", "valid_min", "valid_max", "missing_value")
 
 
 def open_scenes(files: Mapping[str, str], reading: ReadOptions) -> list[Source]:
@@ -24,32 +27,16 @@ def open_scenes(files: Mapping[str, str], reading: ReadOptions) -> list[Source]:
 
     ``files`` maps each path as the user gave it to one that GDAL can open.
     """
-    # Longest first, so that vx_error is not taken for vx; plain words, as in ice_speed_vx, last.
-    plain = {"speed", "sigma", "u", "v", "V"} - set(reading.names())
-    names = sorted({*value_names(), *reading.names()}, key=lambda n: (n in plain, -len(n), n))
-    any_band = re.compile(rf"(?<![a-z0-9])({'|'.join(map(re.escape, names))})(?![a-z0-9])", re.I)
-    patterns = [re.compile(rf"(?<![a-z0-9]){re.escape(name)}(?![a-z0-9])", re.I) for name in names]
-    scenes: dict[tuple[str, str], dict[str, str]] = {}
-    others = []
-    for file in files:
-        path = PurePath(file)
-        pattern = next((pattern for pattern in patterns if pattern.search(path.stem)), None)
-        if pattern is None:
-            others.append(file)
-            continue
-        band = pattern.findall(path.stem)[-1]
-        before, _, after = path.stem.rpartition(band)
-        scene = re.sub(r"([-_. ])[-_. ]+", r"\1", before + after).strip("-_. ")
-        # Bands may also be filed in folders of their own.
-        bands = scenes.setdefault((any_band.sub("", str(path.parent)), scene), {})
-        if bands.setdefault(band, file) != file:
-            raise InputError(f"{bands[band]} and {file} are the same band. Give only one of them.")
-
+    scenes, others = by_name(files, reading)
     sources = []
-    for (_, scene), bands in scenes.items():
+    for scene, bands in scenes:
         rasters = {band: open_raster(files[file]) for band, file in bands.items()}
-        first = PurePath(max(bands.values(), key=lambda file: "vx" in file.lower())).name
-        sources.append(Source(_gather(rasters, first), first, scene or None))
+        file = max(bands.values(), key=lambda file: "vx" in PurePath(file).name.lower())
+        first = PurePath(file.partition("::")[0])
+        # Where a file is named after its band alone, its folder may be named after the scene.
+        name = first.name if scene else f"{first.parent.name}/{first.name}"
+        name = name if scene or len(dates_in_name(name)) == 2 else first.name
+        sources.append(Source(_gather(rasters, name), name, scene or None, file))
     # Beside named bands, other files are previews and counts.
     for file in [] if sources else others:
         data, path = open_raster(files[file]), PurePath(file)
@@ -59,7 +46,7 @@ def open_scenes(files: Mapping[str, str], reading: ReadOptions) -> list[Source]:
                 "Give the part of the name that marks each component: "
                 f"{reading.option('variables', 'vx=NAME,vy=NAME')}."
             )
-        sources.append(Source(data, path.name, path.stem))
+        sources.append(Source(data, path.name, path.stem, file))
     return sources
 
 
@@ -76,23 +63,39 @@ def open_raster(file: str) -> xr.Dataset:
             coords={
                 "x": west + raster.transform.a * (np.arange(raster.width) + 0.5),
                 "y": north + raster.transform.e * (np.arange(raster.height) + 0.5),
-            }
+            },
+            # GDAL keeps those of a NetCDF file under a prefix.
+            attrs={
+                key.removeprefix("NC_GLOBAL#").lower(): text
+                for key, text in (raster.tags() | raster.tags(1)).items()
+                if key.lower() not in ("scale_factor", "add_offset", "missing_value")
+            },
         )
         for i, number in enumerate(raster.indexes):
             tags = {
                 key.lower(): text for key, text in (raster.tags() | raster.tags(number)).items()
             }
             units = raster.units[i] or tags.get("units")
+            scale, offset = raster.scales[i], raster.offsets[i]
+            if (scale, offset) == (1, 0) and raster.dtypes[i][0] in "iu":
+                scale, offset = float(tags.get("scale_factor", 1)), float(tags.get("add_offset", 0))
+            attrs = {key: tags[key] for key in _LIMITS if key in tags}
             encoding = {
+                "scale_factor": scale,
+                "add_offset": offset,
                 "dtype": raster.dtypes[i],
                 "_FillValue": raster.nodatavals[i],
                 "preferred_chunks": dict(zip("yx", raster.block_shapes[i], strict=True)),
             }
             dtype = np.result_type(raster.dtypes[i], np.float32)
-            band = indexing.LazilyIndexedArray(_Band(file, number, raster.shape, dtype))
+            band = indexing.LazilyIndexedArray(
+                _Band(file, number, raster.shape, dtype, scale, offset)
+            )
             name = raster.descriptions[i]
             name = name if name and name not in data.variables else f"band{number}"
-            data[name] = xr.Variable(("y", "x"), band, {"units": units} if units else {}, encoding)
+            data[name] = xr.Variable(
+                ("y", "x"), band, attrs | ({"units": units} if units else {}), encoding
+            )
         return with_crs(data, {"crs_wkt": raster.crs.to_wkt()} if raster.crs else None)
 
 
@@ -118,6 +121,8 @@ class _Band(BackendArray):
     number: int
     shape: tuple[int, int]
     dtype: np.dtype
+    scale: float
+    offset: float
 
     def __getitem__(self, key: Any) -> Any:
         support = indexing.IndexingSupport.BASIC
@@ -132,16 +137,15 @@ class _Band(BackendArray):
             values = raster.read(
                 self.number, window=tuple(window), masked=True, out_dtype=self.dtype
             )
-            scale, offset = raster.scales[self.number - 1], raster.offsets[self.number - 1]
         values = values.filled(np.nan)
-        if (scale, offset) != (1, 0):
-            values = values * scale + offset
+        if (self.scale, self.offset) != (1, 0):
+            values = values * self.scale + self.offset
         return values[tuple(0 if isinstance(s, int) else slice(None, None, s.step) for s in spans)]
 
 
 def _gather(rasters: dict[str, xr.Dataset], name: str) -> xr.Dataset:
     first = next(iter(rasters.values()))
-    scene = xr.Dataset(coords=first.coords)
+    scene = xr.Dataset(coords=first.coords, attrs=first.attrs)
     for band, raster in rasters.items():
         if not all(_same_axis(raster[axis], first[axis]) for axis in "xy"):
             raise InputError(

@@ -12,6 +12,7 @@ import xarray as xr
 from xrsst import _store
 from xrsst._errors import InputError
 from xrsst.products._options import ReadOptions, Source
+from xrsst.products.files import bands, remote, workbook
 from xrsst.products.files.geotiff import open_scenes
 from xrsst.products.files.table import read_table
 
@@ -19,10 +20,10 @@ Paths = str | os.PathLike[str] | xr.Dataset | xr.DataArray | Iterable[Any]
 
 _SUFFIXES = {
     "geotiff": (".tif", ".tiff", ".vrt"),
-    "table": (".csv", ".tsv", ".txt", ".dat", ".csv.gz"),
+    "table": (".csv", ".tsv", ".txt", ".dat", ".csv.gz", *workbook.SUFFIXES),
     "store": (".nc", ".nc4", ".cdf", ".zarr"),
 }
-_WORKBOOKS = (".xlsx", ".xlsm", ".xls", ".ods")
+_OTHER_WORKBOOKS = (".xls", ".ods")
 _SIDECARS = (".xml", ".ovr", ".tfw", ".prj", ".shp", ".shx", ".dbf", ".cpg")
 _ZARR_MARKERS = ("zarr.json", ".zgroup", ".zmetadata")
 # Dates are decoded later, so that a model's odd calendar cannot stop its file from opening.
@@ -51,9 +52,12 @@ def open_sources(paths: Paths, reading: ReadOptions) -> list[Source]:
     files = without_sidecars(list(dict.fromkeys(files)))
     for file in files:
         if kind_of(file) == "table":
-            sources.append(Source(read_table(local(file), name_of(file), reading), name_of(file)))
+            table, sheet = _without_sheet(file)
+            data = read_table(local(table), name_of(table), reading, sheet)
+            sources.append(Source(data, name_of(table), path=file))
         elif kind_of(file) == "store":
-            sources.append(Source(open_store(file, **_UNDECODED), name_of(file)))
+            sources.append(Source(open_store(file, **_UNDECODED), name_of(file), path=file))
+    sources = bands.merged(sources, reading)
     rasters = {file: local(file) for file in files if kind_of(file) == "geotiff"}
     sources += open_scenes(rasters, reading) if rasters else []
     if not sources:
@@ -64,10 +68,12 @@ def open_sources(paths: Paths, reading: ReadOptions) -> list[Source]:
 def expand(path: str | os.PathLike[str]) -> list[str]:
     """The files that a path, a glob or a folder stands for."""
     text = os.fspath(path).removeprefix("file://")
-    if _is_url(text):
+    if remote.is_url(text):
         return _expand_url(text.rstrip("/"))
-    if text.lower().endswith(_WORKBOOKS):
-        raise InputError(f"{path} is a workbook, which cannot be read. Save its sheet as CSV.")
+    if text.lower().endswith(_OTHER_WORKBOOKS):
+        raise InputError(
+            f"{path} is a kind of workbook that cannot be read. Save it as .xlsx or CSV."
+        )
     text = os.path.abspath(os.path.expanduser(text))
     if os.path.isdir(text):
         names = os.listdir(text)
@@ -75,7 +81,7 @@ def expand(path: str | os.PathLike[str]) -> list[str]:
             return [text]
         return _in_folder(text, [os.path.join(text, name) for name in names])
     if os.path.exists(text) or not glob.has_magic(text):
-        if kind_of(text) != "store" and not os.path.exists(text):
+        if kind_of(text) != "store" and not os.path.exists(_without_sheet(text)[0]):
             raise InputError(f"{path} does not exist. Check the path.")
         return [text]
     return _matched(text, glob.glob(text, recursive=True))
@@ -91,7 +97,12 @@ def kind_of(file: str) -> str:
 
 
 def name_of(file: str) -> str:
-    return Path(file.partition("?")[0] if _is_url(file) else file).name
+    return remote.file_name(file) if remote.is_url(file) else Path(file).name
+
+
+def _without_sheet(file: str) -> tuple[str, str | None]:
+    head, _, sheet = file.rpartition(":")
+    return (head, sheet) if head.lower().endswith(workbook.SUFFIXES) else (file, None)
 
 
 def open_store(file: str, **options: Any) -> xr.Dataset:
@@ -99,26 +110,21 @@ def open_store(file: str, **options: Any) -> xr.Dataset:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "variable .* has multiple fill values")
         warnings.filterwarnings("ignore", "Failed to open Zarr store with consolidated")
-        if not _is_url(file) or name_of(file).lower().endswith((".nc", ".nc4", ".cdf")):
+        if not remote.is_url(file) or name_of(file).lower().endswith((".nc", ".nc4", ".cdf")):
             return _store.open_store(local(file), **options)
         try:
             data = xr.open_dataset(file, engine="zarr", **_store.DECODED | options)
         except (OSError, ValueError, KeyError, ImportError) as error:
-            raise _unreachable(file, error) from error
+            raise remote.unreachable(file, error) from error
     _store.check_stamp(data, file)
     return data
 
 
 def local(file: str) -> str:
     """A path that a file-based reader can open. Files at URLs are copied to a cache."""
-    if not _is_url(file) or (kind_of(file) == "geotiff" and file.startswith(("http", "s3", "gs"))):
-        return file  # GDAL reads the parts that it needs of a remote GeoTIFF.
-    import fsspec
-
-    try:
-        return str(fsspec.open_local(f"simplecache::{file}"))
-    except (OSError, ValueError, ImportError) as error:
-        raise _unreachable(file, error) from error
+    # GDAL reads the parts that it needs of a remote GeoTIFF.
+    in_parts = kind_of(file) == "geotiff" and file.startswith(("http", "s3", "gs"))
+    return remote.copied(file) if remote.is_url(file) and not in_parts else file
 
 
 def _from_memory(data: xr.Dataset | xr.DataArray, reading: ReadOptions) -> Source:
@@ -134,32 +140,18 @@ def _from_memory(data: xr.Dataset | xr.DataArray, reading: ReadOptions) -> Sourc
     return Source(xr.Dataset(parts), name)
 
 
-def _is_url(text: str) -> bool:
-    return "://" in text
-
-
 def _known_kind(file: str) -> str | None:
-    name = name_of(file).lower()
+    name = name_of(_without_sheet(file)[0]).lower()
     return next((kind for kind, ends in _SUFFIXES.items() if name.endswith(ends)), None)
 
 
 def _expand_url(url: str) -> list[str]:
     if _known_kind(url) and "*" not in url:
         return [url]
-    import fsspec
-
-    try:
-        system, path = fsspec.core.url_to_fs(url)
-        if "*" in url:
-            return _matched(url, [system.unstrip_protocol(file) for file in system.glob(path)])
-        if any(system.exists(f"{path}/{marker}") for marker in _ZARR_MARKERS):
-            return [url]
-        files = [system.unstrip_protocol(file) for file in system.ls(path, detail=False)]
-    except InputError:
-        raise
-    except (OSError, ValueError, ImportError) as error:
-        raise _unreachable(url, error) from error
-    return _in_folder(url, files)
+    files = remote.listed(url, _ZARR_MARKERS)
+    return (
+        _matched(url, files) if "*" in url else files if files == [url] else _in_folder(url, files)
+    )
 
 
 def _matched(pattern: str, files: list[str]) -> list[str]:
@@ -170,8 +162,10 @@ def _matched(pattern: str, files: list[str]) -> list[str]:
 
 
 def _in_folder(folder: str, files: list[str]) -> list[str]:
-    notes = (".txt", ".dat")
-    files = [f for f in files if _known_kind(f) and not f.endswith(notes) and name_of(f)[0] != "."]
+    files = [f for f in files if _known_kind(f) and not name_of(f).startswith((".", "~$"))]
+    files = [f for f in files if not name_of(f).endswith((".txt", ".dat"))]
+    # Beside other data, a workbook is someone's notes.
+    files = [f for f in files if not name_of(f).lower().endswith(workbook.SUFFIXES)] or files
     kinds = sorted({kind_of(file) for file in files})
     if not kinds:
         raise InputError(f"{folder} holds no GeoTIFF, NetCDF, Zarr or CSV file. Check the path.")
@@ -181,10 +175,3 @@ def _in_folder(folder: str, files: list[str]) -> list[str]:
             f"such as '{folder}/*{Path(files[0]).suffix}'."
         )
     return sorted(files)
-
-
-def _unreachable(url: str, error: Exception) -> InputError:
-    return InputError(
-        f"{url} cannot be read ({error}). Check the address, and that fsspec's package for "
-        "this kind of URL is installed."
-    )

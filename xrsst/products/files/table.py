@@ -15,10 +15,11 @@ import xarray as xr
 
 from xrsst._errors import InputError
 from xrsst._units import length_factor, velocity_factor
-from xrsst.products._conventions import NAMES, value_names
+from xrsst.products._conventions import NAMES, VALUE_NAMES
 from xrsst.products._dates import parse_dates
 from xrsst.products._options import ReadOptions, find, fold, listing
-from xrsst.products.reading.values import FILLS_RESOLVED, POSSIBLE_FILLS
+from xrsst.products.files import workbook
+from xrsst.products.reading.decoding import FILLS_RESOLVED, POSSIBLE_FILLS
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -35,9 +36,9 @@ _LABELS = ("mission", "sensor", "scene")
 _GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:{0}\d{{3}})+"
 
 
-def read_table(file: str, name: str, reading: ReadOptions) -> xr.Dataset:
+def read_table(file: str, name: str, reading: ReadOptions, sheet: str | None = None) -> xr.Dataset:
     """The columns that are recognised or asked for, on ``obs``, in the file's order."""
-    numeric = [*value_names(), "residual", *NAMES["x"], *NAMES["y"], *NAMES["duration"], "epsg"]
+    numeric = [*VALUE_NAMES, "residual", *NAMES["x"], *NAMES["y"], *NAMES["duration"], "epsg"]
     kinds = dict.fromkeys(numeric, "number")
     kinds |= {word: "label" for role in _LABELS for word in NAMES[role]}
     kinds |= {word: "date" for role in _DATES for word in NAMES[role]}
@@ -46,7 +47,10 @@ def read_table(file: str, name: str, reading: ReadOptions) -> xr.Dataset:
         kinds[word] = "date" if role in _DATES else "label" if role in _LABELS else "number"
     known = {fold(word): (word, kinds[word]) for word in [*reversed(kinds), *reading.names()]}
 
-    lines = re.split(r"\r\n|\r|\n", _decode(file, name, reading))
+    if name.lower().endswith(workbook.SUFFIXES):
+        lines = _from_workbook(file, name, sheet, known, reading)
+    else:
+        lines = re.split(r"\r\n|\r|\n", _decode(file, name, reading))
     start, separator = _find_header(lines, known, name, reading)
     headings, cells = _cells(lines, start, separator, name)
     columns: dict[str, pd.Series] = {}
@@ -88,6 +92,21 @@ def read_table(file: str, name: str, reading: ReadOptions) -> xr.Dataset:
         else:
             data[label] = "obs", parse_dates(column, where, reading)
     return data
+
+
+def _from_workbook(
+    file: str, name: str, sheet: str | None, known: dict, reading: ReadOptions
+) -> list[str]:
+    """The named sheet, or else the only one with several known columns."""
+    sheets, tables = workbook.sheets(file, name), []
+    for title, lines in sheets.items():
+        with suppress(InputError):
+            start, separator = _find_header(lines, known, name, reading)
+            headings = [fold(_heading(cell, known)[0]) for cell in lines[start].split(separator)]
+            tables += [title] * (separator == "\t" and len(set(headings) & set(known)) > 1)
+    if sheet in sheets or (sheet is None and len(tables) < 2):
+        return sheets[sheet or next(iter([*tables, *sheets]))]
+    raise InputError(f"{name} has the sheets {listing(sheets)}. Pick one, as FILE:SHEET.")
 
 
 def _decode(file: str, name: str, reading: ReadOptions) -> str:

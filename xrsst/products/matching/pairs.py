@@ -12,8 +12,9 @@ import pandas as pd
 import xarray as xr
 
 from xrsst.products._blocks import small, take
+from xrsst.products._conventions import record_of
 from xrsst.products._dates import as_dates, seconds
-from xrsst.products.reading.scenes import KIND, SLACK
+from xrsst.products.reading.spans import KIND, SLACK, STATED
 
 Data = TypeVar("Data", xr.Dataset, xr.DataArray)
 
@@ -125,7 +126,10 @@ def choose_independent(data: xr.Dataset, used: xr.Dataset | None = None) -> Sele
 
 def from_images(data: xr.Dataset) -> bool:
     """Whether scenes can share an image. Points cannot, unless a satellite is named."""
-    if "obs" not in data.dims or str(data.attrs.get("product", "")).startswith("ITS_LIVE"):
+    are_means = "time_start" in data.variables and data["time_start"].attrs.get(KIND) == "mosaics"
+    if "obs" not in data.dims or record_of(data.attrs.get("product")).scenes:
+        return True
+    if are_means and data["time_start"].attrs.get(STATED):
         return True
     sensors = set(data["sensor"].values.ravel().tolist()) if "sensor" in data.variables else ()
     return any(not _ON_THE_GROUND.search(_mission(str(sensor))) for sensor in sensors)

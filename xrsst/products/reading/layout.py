@@ -1,7 +1,8 @@
 """Which of a file's dimensions are x, y and time, and where its observations lie."""
 
+import json
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
@@ -15,10 +16,13 @@ from xrsst.products._options import ReadOptions, Source, find, listing, named
 
 # Set on the CRS of points whose components lie along the axes of some unnamed projection.
 UNKNOWN_AXES = "component_axes_unknown"
+# Attributes of data without a CRS: some places with their latitudes, to test an assumed one by;
+# and that the components point east and north.
+LANDMARKS, EAST_NORTH = "landmarks", "points_east_and_north"
 
 _STANDARD_NAMES = {
-    "x": ("projection_x_coordinate", "longitude"),
-    "y": ("projection_y_coordinate", "latitude"),
+    "x": ("projection_x_coordinate", "grid_longitude", "longitude"),
+    "y": ("projection_y_coordinate", "grid_latitude", "latitude"),
     "time": ("time",),
 }
 
@@ -70,10 +74,12 @@ def find_layout(
     in_degrees = bool(find([x_name], *LONGITUDES) and find([y_name], *LATITUDES)) or all(
         str(axis.attrs.get("units", "")).startswith("deg") for axis in (x, y)
     )
-    crs = _find_crs(source, name, reading)
+    crs = _find_crs(source, name, x_name, reading)
     xs, ys = (_in_metres(axis, crs, source) for axis in (x, y))
     if in_degrees:
         xs, ys, crs = _from_degrees(xs, ys, crs, source, "obs" in dims.values(), east_north)
+    if _crs.is_geographic(crs):
+        xs = np.unwrap(xs, period=360) if "x" in dims.values() else _crs.in_one_piece(xs)
     units = ("degrees_east", "degrees_north") if _crs.is_geographic(crs) else ("m", "m")
     stated = all(length_factor(axis.attrs.get("units")) for axis in (x, y))
     known = (crs is not None or stated) and not _crs.in_kilometres(crs)
@@ -89,6 +95,39 @@ def find_layout(
     return Layout(dims, coords, crs)
 
 
+def landmarks(source: Source, layout: Layout) -> str | None:
+    """A few places, with the latitudes and any longitudes that the file gives for them."""
+    spatial = {dim: role for dim, role in layout.dims.items() if role != "time"}
+    variables = {k: v for k, v in source.data.variables.items() if set(v.dims) == set(spatial)}
+    lon, lat = (
+        find(variables, *names)
+        or next((k for k, v in variables.items() if v.attrs.get("standard_name") == names[1]), None)
+        for names in (LONGITUDES, LATITUDES)
+    )
+    if lat is None or _crs.is_geographic(layout.crs) or variables[lat].dtype.kind not in "iuf":
+        return None
+    count = 3 if len(spatial) > 1 else 9
+    at = {
+        d: np.unique(np.linspace(0, source.data.sizes[d] - 1, count).astype(int)) for d in spatial
+    }
+    sizes = {dim: len(positions) for dim, positions in at.items()}
+    own = {role: dim for dim, role in spatial.items()}
+    axes = [xr.Variable([own[str(d)] for d in v.dims], v.values) for v in layout.coords.values()]
+    columns = [*axes, xr.Variable((), np.nan) if lon is None else variables[lon], variables[lat]]
+    places = np.array(
+        [small(v.isel(at, missing_dims="ignore")).set_dims(sizes).values.ravel() for v in columns],
+        float,
+    ).T
+    if str(variables[lat].attrs.get("units")).startswith("rad"):
+        places[:, 2:] = np.degrees(places[:, 2:])
+    # A model without a projection fills these with zeros, and a table may give its site's alone.
+    places = places[np.isfinite(places[:, :2]).all(axis=1) & (abs(places[:, 3]) <= 90)]
+    if not places[:, 3].any() or (not np.ptp(places[:, 3]) and np.ptp(places[:, :2], axis=0).any()):
+        return None
+    pixel = max(abs(np.diff(v.values)).max(initial=0) for v in axes) if len(spatial) > 1 else 0
+    return json.dumps([float(pixel), *places.tolist()]).replace("NaN", "null")
+
+
 def flatten_stations(source: Source, name: str, reading: ReadOptions) -> Source:
     """Time series at fixed places, as one list of points."""
     data, dims = source.data, source.data[name].dims
@@ -99,7 +138,7 @@ def flatten_stations(source: Source, name: str, reading: ReadOptions) -> Source:
     if time is None:
         return source
     flat = data.stack(point=(time, *places), create_index=False)
-    return Source(flat, source.name, source.scene)
+    return replace(source, data=flat)
 
 
 def without_unplaced(data: xr.Dataset) -> xr.Dataset:
@@ -128,7 +167,7 @@ def find_axis(
             for name in names
             if variables[name].attrs.get("standard_name") in _STANDARD_NAMES[role]
             or variables[name].attrs.get("axis") == role[0].upper()
-            or (role == "time" and name in dims and _is_dated(variables[name]))
+            or (role == "time" and name in dims and (name == "year" or _is_dated(variables[name])))
         )
         if found := find(names, *NAMES[role]) or next(described, None):
             return found
@@ -152,7 +191,7 @@ def _is_dated(variable: xr.Variable) -> bool:
     return variable.dtype.kind == "M" or " since " in units
 
 
-def _find_crs(source: Source, name: str, reading: ReadOptions) -> _crs.Crs | None:
+def _find_crs(source: Source, name: str, axis: str, reading: ReadOptions) -> _crs.Crs | None:
     if reading.crs is not None:
         return _crs.from_user(reading.crs)
     if column := find(source.data.variables, *NAMES["epsg"]):
@@ -165,13 +204,15 @@ def _find_crs(source: Source, name: str, reading: ReadOptions) -> _crs.Crs | Non
             )
         if len(codes):
             return _crs.from_user(int(codes[0]))
-    return _crs.find_crs(source.data, name)
+    return _crs.find_crs(source.data, name, axis)
 
 
 def _in_metres(axis: xr.Variable, crs: _crs.Crs | None, source: Source) -> np.ndarray:
     if axis.dtype.kind not in "iuf" or not np.isfinite(axis.values).any():
         raise InputError(f"The x and y of {source.name} are not numbers. Check the file.")
     factor = 1.0 if _crs.in_kilometres(crs) else length_factor(axis.attrs.get("units")) or 1.0
+    if str(axis.attrs.get("units")).startswith("rad"):  # A geostationary satellite's angles.
+        factor = float((crs or {}).get("perspective_point_height", 1))
     return np.asarray(axis.values.astype(float) * factor)
 
 

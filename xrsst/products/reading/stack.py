@@ -5,23 +5,38 @@ import xarray as xr
 
 from xrsst._errors import InputError
 from xrsst.products._blocks import BLOCK_CELLS, is_lazy
-from xrsst.products._crs import find_crs, projection, with_crs
+from xrsst.products._crs import Crs, find_crs, in_one_piece, is_geographic, projection, with_crs
 from xrsst.products._options import listing
-from xrsst.products.reading.scenes import KIND, SLACK
+from xrsst.products._remarks import note
+from xrsst.products.reading.grids import DIMS, on_one_stack, placed_in
+from xrsst.products.reading.spans import KIND, SLACK, STATED
 
 _LARGEST_AXIS = 200_000
 
 
-def join(parts: list[xr.Dataset], names: list[str]) -> xr.Dataset:
-    """Put files end to end in the order in which they could have been made: by their last date."""
+def join(parts: list[xr.Dataset], names: list[str], frame: Crs | None) -> xr.Dataset:
+    """Put files end to end in the order in which they could have been made: by their last date.
+
+    They are placed in the CRS ``frame``, or else in the first one's.
+    """
     dim = "obs" if "obs" in parts[0].dims else "time"
+    if len(parts) == 1 and (dim == "obs" or not _differs(parts[0], frame)):
+        return placed_in(parts[0], frame)
     for part, name in zip(parts, names, strict=True):
         _check_alike(part, name, parts[0], names[0], dim)
     if "time_end" in parts[0].coords:
         keys = [(part["time_end"].values.max(), part["time"].values.max()) for part in parts]
         parts = [parts[i] for i in sorted(range(len(parts)), key=lambda i: (keys[i], names[i]))]
-    if dim == "time":
-        parts = _on_one_grid(parts, names)
+    stated = [found for part in parts if (found := find_crs(part))]
+    crs = frame if frame and stated else next(iter(stated), None)
+    if 0 < len(stated) < len(parts):
+        note("some CRS", "Some of the files state no CRS, and were taken to share the others'.")
+    if dim == "obs":
+        parts = [placed_in(part, crs) for part in parts]
+    else:
+        aligned = None if any(_differs(part, crs) for part in parts) else _on_one_grid(parts, names)
+        parts = aligned or on_one_stack(parts, crs)
+    one_grid = "x" in parts[0].dims
 
     counts = [part.sizes.get(dim, 1) for part in parts]
     first = parts[0]
@@ -29,17 +44,20 @@ def join(parts: list[xr.Dataset], names: list[str]) -> xr.Dataset:
     def joined(name: str) -> xr.Variable:
         pieces = [part.variables.get(name, xr.Variable((), np.array("", object))) for part in parts]
         others = {d: n for piece in pieces for d, n in piece.sizes.items() if d != dim}
+        others = {d: others[d] for d in DIMS if d in others} | others
         pieces = [p.set_dims({dim: n, **others}) for p, n in zip(pieces, counts, strict=True)]
         data = np.concatenate([piece.data for piece in pieces])
         return xr.Variable((dim, *others), data, pieces[0].attrs, fastpath=data.dtype == object)
 
-    along = ["time", "time_start", "time_end", "sensor", "scene", *(("x", "y") * (dim == "obs"))]
+    along = ["time", "time_start", "time_end", "sensor", "scene", "grid", *("xy" * (not one_grid))]
     coords = {name: joined(name) for name in along if any(name in part.coords for part in parts)}
     ranks = [np.argsort(np.argsort(part["layer"].values.ravel(), kind="stable")) for part in parts]
     offsets = np.repeat(np.cumsum([0, *counts[:-1]]), counts)
     coords["layer"] = xr.Variable(dim, np.concatenate(ranks) + offsets)
-    if dim == "time":
+    if one_grid:
         coords |= {axis: first[axis].variable for axis in "xy"}
+    elif is_geographic(crs) and dim == "obs":
+        coords["x"] = coords["x"].copy(data=in_one_piece(coords["x"].values))
     if "time_start" in coords:
         attrs = [part["time_start"].attrs for part in parts]
         kinds = {each[KIND] for each in attrs}
@@ -47,9 +65,23 @@ def join(parts: list[xr.Dataset], names: list[str]) -> xr.Dataset:
         kind = next(kind for kind in ("mosaics", "pairs", "instants") if kind in kinds)
         slack = max(each.get(SLACK, 0) for each in attrs)
         coords["time_start"].attrs = {KIND: kind} | ({SLACK: slack} if slack else {})
+        coords["time_start"].attrs |= {STATED: 1} if all(STATED in each for each in attrs) else {}
     arrays = {name: joined(str(name)) for name in first.data_vars}
     source = f"{first.attrs['source']} and {len(parts) - 1} more"
-    return with_crs(xr.Dataset(arrays, coords, first.attrs | {"source": source}), find_crs(first))
+    return with_crs(xr.Dataset(arrays, coords, _shared(parts) | {"source": source}), crs)
+
+
+def _shared(parts: list[xr.Dataset]) -> dict[str, object]:
+    """The first file's attributes, but a measure only if all the files have it."""
+    attrs = dict(parts[0].attrs)
+    for key in ("metres", "year_days"):
+        if len({part.attrs.get(key) for part in parts}) > 1:
+            attrs.pop(key, None)
+    return attrs
+
+
+def _differs(part: xr.Dataset, crs: Crs | None) -> bool:
+    return projection(find_crs(part), crs, part["x"].values, part["y"].values) is not None
 
 
 def _check_alike(part: xr.Dataset, name: str, first: xr.Dataset, first_name: str, dim: str) -> None:
@@ -67,15 +99,10 @@ def _check_alike(part: xr.Dataset, name: str, first: xr.Dataset, first_name: str
         )
     if ("time" in part.coords) != ("time" in first.coords):
         raise InputError(f"Of {first_name} and {name}, only one has dates. Open them separately.")
-    if projection(find_crs(part), find_crs(first), part["x"].values, part["y"].values):
-        raise InputError(
-            f"{name} has another CRS than {first_name}. Observations are never resampled: open "
-            "the files of each CRS separately."
-        )
 
 
-def _on_one_grid(parts: list[xr.Dataset], names: list[str]) -> list[xr.Dataset]:
-    """Pad scenes that cover different parts of one lattice of pixels to their common extent."""
+def _on_one_grid(parts: list[xr.Dataset], names: list[str]) -> list[xr.Dataset] | None:
+    """Scenes that cover parts of one lattice of pixels, padded to their common extent; or None."""
     grown = False
     for axis in "xy":
         first = parts[0][axis].values
@@ -86,10 +113,7 @@ def _on_one_grid(parts: list[xr.Dataset], names: list[str]) -> list[xr.Dataset]:
         for place in places:
             whole = np.round(place)
             if not (abs(place - whole) < 0.02).all() or (abs(np.diff(whole)) != 1).any():
-                raise InputError(
-                    f"The pixels of {listing(names, 4)} do not line up in {axis}. Observations "
-                    "are never resampled: open the files of each grid separately."
-                )
+                return None
         places = [np.round(place).astype(int) for place in places]
         low, high = min(map(np.min, places)), max(map(np.max, places))
         if high - low > _LARGEST_AXIS:

@@ -1,24 +1,18 @@
-"""Stored numbers to m/yr: units, fill values, and a first look for signs of a misread."""
-
-import warnings
-from functools import partial
+"""The units of the stored numbers, and a first look at them for signs of a misread."""
 
 import numpy as np
 import xarray as xr
 
 from xrsst._errors import InputError
-from xrsst._units import METRES_PER_YEAR, conversion, velocity_factor
-from xrsst.products._blocks import BLOCK_CELLS, apply, is_lazy, stored_chunks
-from xrsst.products._conventions import Convention
-from xrsst.products._options import ReadOptions, Source
+from xrsst._units import DAYS_IN_YEAR, METRES_PER_YEAR, conversion, is_per_year, velocity_factor
+from xrsst.products._blocks import BLOCK_CELLS, is_lazy, stored_chunks
+from xrsst.products._conventions import Convention, is_velocity
+from xrsst.products._options import SAME, ReadOptions, Source
+from xrsst.products._remarks import doubt
+from xrsst.products.reading.decoding import decoded, gaps_of
 
-# Fill values that files use without declaring them. The last two are also possible speeds.
-FILLS = (-32768, -32767, 32767, 65535, -99999, 99999, -999999, -9999, -999)
-POSSIBLE_FILLS = FILLS[-2:]
-# In a variable's encoding: its reader has already told POSSIBLE_FILLS from speeds.
-FILLS_RESOLVED = "fills_resolved"
-
-_HUGE = 1e8  # Beyond this lie -2e9, 1e20, 9.97e36 and float32's limits.
+#: The topic of the doubt about zeros, which a mask or a change of the values can lift.
+ZEROS = "zeros"
 # In m/yr. Only the peak of a surge comes near _FASTEST.
 _TOO_SLOW, _FASTEST, _TOO_FAST = 1e-3, 3e4, 1e5
 
@@ -64,72 +58,22 @@ def find_factors(
     return factors, target
 
 
-def clean(
-    value: xr.Variable, error: xr.Variable | None, stored: xr.Variable, factors: tuple[float, float]
-) -> tuple[xr.Variable, xr.Variable | None]:
-    """A velocity and its error in m/yr, with NaN for fills and where the error is not positive.
-
-    ``stored`` is the velocity as the file has it, with its attributes and encoding.
-    """
-    encoding = stored.encoding
-    declared = encoding.get("_FillValue", encoding.get("missing_value")) is not None
-    whole = np.dtype(encoding.get("dtype", stored.dtype)).kind in "iu"
-    fills = FILLS[:-2] if (declared and whole) or encoding.get(FILLS_RESOLVED) else FILLS
-    inputs = [value]
-    if error is not None:
-        if is_lazy(error) or (error.values <= 0).any():
-            inputs.append(error)
-        convert = partial(_convert, factor=factors[1], fills=fills)
-        error = apply(convert, error, error, dims=error.dims, dtype=_dtype(error, factors[1]))
-    convert = partial(_convert, factor=factors[0], fills=fills, valid=_valid_range(stored))
-    return apply(convert, *inputs, dims=value.dims, dtype=_dtype(value, factors[0])), error
-
-
-def _valid_range(stored: xr.Variable) -> tuple[float, float] | None:
-    """CF's limits beyond which a value is missing, which xarray does not apply."""
-    attrs, encoding = stored.attrs, stored.encoding
-    limits = attrs.get(
-        "valid_range", (attrs.get("valid_min", -np.inf), attrs.get("valid_max", np.inf))
-    )
-    limits = np.asarray(limits).ravel()
-    if limits.dtype.kind not in "iuf" or limits.size != 2 or np.isinf(limits).all():
-        return None
-    if "scale_factor" in encoding and (limits == limits.round()).all():
-        # The limits are of the packed numbers. Half a step allows for rounding.
-        limits = (limits + np.array([-0.5, 0.5])) * encoding["scale_factor"] + encoding.get(
-            "add_offset", 0
-        )
-    return float(limits.min()), float(limits.max())
-
-
-def _convert(
-    values: np.ndarray,
-    error: np.ndarray | None = None,
-    *,
-    factor: float,
-    fills: tuple[int, ...],
-    valid: tuple[float, float] | None = None,
-) -> np.ndarray:
-    converted = np.array(values, _dtype(values, factor))
-    # Two quick passes show that most blocks hold nothing as large as a fill value.
-    least = min(map(abs, fills))
-    lowest, highest = (f.reduce(converted, axis=None, initial=0) for f in (np.fmin, np.fmax))
-    if max(-lowest, highest) >= least:
-        large = abs(converted) >= least
-        suspects = converted[large]
-        huge = (abs(suspects) >= _HUGE) & np.isfinite(suspects)
-        converted[large] = np.where(huge | np.isin(suspects, fills), np.nan, suspects)
-    if error is not None:
-        np.copyto(converted, np.nan, where=error <= 0)
-    if valid is not None:
-        np.copyto(converted, np.nan, where=(converted < valid[0]) | (converted > valid[1]))
-    if factor != 1:
-        converted *= factor
-    return converted
-
-
-def _dtype(values: xr.Variable | np.ndarray, factor: float) -> np.dtype:
-    return np.result_type(values.dtype, np.float32 if factor == 1 else np.float64)
+def measures(
+    source: Source, name: str, row: Convention, reading: ReadOptions
+) -> dict[str, str | float]:
+    """The attributes ``metres`` and ``year_days`` of the values in m/yr, where they are known."""
+    attrs = source.data.attrs
+    metres = reading.metres or attrs.get("metres", row.metres)
+    metres = metres or ("ground" if row.east_north == "always" else None)
+    days = reading.year_days or attrs.get("year_days", row.year_days)
+    units = reading.units or _units_of(source.data.variables[name]) or row.units
+    if days != SAME and velocity_factor(units) and not is_per_year(units):
+        days = DAYS_IN_YEAR
+    found = {
+        "metres": metres if is_velocity(reading.var) else SAME,
+        "year_days": days if days in (None, SAME) else float(days),
+    }
+    return {key: value for key, value in found.items() if value is not None}
 
 
 def inspect(
@@ -143,32 +87,32 @@ def inspect(
         return
     windows, samples = _windows(first), []
     for role in velocities:
-        pieces = []
+        pieces, gaps = [], gaps_of(variables[role], is_velocity=True)
         for window in windows:
             value, error = (
                 None if v is None else v.isel(window, missing_dims="ignore").compute()
                 for v in (variables[role], variables.get(f"{role}_error"))
             )
             assert value is not None
-            value, _ = clean(value, error, variables[role], (factors[role], 1))
+            value = decoded(value, gaps, factors[role], error)
             pieces.append(value.transpose(*first.dims).values.ravel())
         samples.append(np.concatenate(pieces))
     sample = np.array(samples)[:, np.isfinite(samples).all(axis=0)]
     if sample.size:
         _judge(sample, source, reading.units or _units_of(first) or METRES_PER_YEAR, reading)
     elif windows == [{}]:
-        _warn(f"{source.name} is empty: it holds no valid velocity.")
+        doubt("empty", f"{source.name} is empty: it holds no valid velocity.")
 
 
 def _judge(sample: np.ndarray, source: Source, units: str, reading: ReadOptions) -> None:
     """Look over valid velocities, of shape (components, places)."""
     if len(sample) == 1 and not reading.names() and np.mean(sample < 0) > 0.1:
-        _warn(
+        doubt(
+            "negative",
             f"{source.name} is read as a speed, but many of its values are negative. If it is a "
-            f"component, name both: {reading.option('variables', 'vx=NAME,vy=NAME')}."
+            f"component, name both: {reading.option('variables', 'vx=NAME,vy=NAME')}.",
         )
-    sample = abs(sample)
-    speed = sample.max(axis=0)
+    speed = abs(sample).max(axis=0)
     typical = np.quantile(speed, 0.9)
     too_slow = 0 < speed.max() < _TOO_SLOW and not (
         reading.is_model or reading.units or reading.var
@@ -181,23 +125,28 @@ def _judge(sample: np.ndarray, source: Source, units: str, reading: ReadOptions)
         )
         if typical > _TOO_FAST or too_slow:
             raise InputError(message)
-        _warn(message)
+        doubt("speeds", message)
+    if not reading.is_model:
+        judge_zeros(sample, source.name)
+
+
+def judge_zeros(sample: np.ndarray, name: str) -> None:
+    """Whether valid velocities, of shape (components, places), have gaps stored as zeros."""
+    sample = abs(sample)
+    speed = sample.max(axis=0)
     # Rounding makes zeros too, but then more often in one component than in both.
     zeros = np.count_nonzero(speed == 0)
     if len(sample) == 2:
         by_rounding = np.count_nonzero(sample.min(axis=0) == 0) - zeros
     else:
         by_rounding = 2 * np.unique_counts(speed[speed > 0]).counts.max(initial=0)
-    if not reading.is_model and zeros > max(by_rounding, 0.01 * speed.size, 2):
-        _warn(
-            f"{zeros / speed.size:.0%} of the velocities sampled from {source.name} are exactly "
+    if zeros > max(by_rounding, 0.01 * speed.size, 2):
+        doubt(
+            ZEROS,
+            f"{zeros / speed.size:.0%} of the velocities sampled from {name} are exactly "
             "zero: gaps appear to be stored as zeros. If so, set them to NaN, or leave them out "
-            "with mask= (--mask). In a model's output, zeros may well be meant."
+            "with mask= (--mask). In a model's output, zeros may well be meant.",
         )
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, stacklevel=2)
 
 
 def _windows(variable: xr.Variable) -> list[dict]:

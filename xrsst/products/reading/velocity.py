@@ -1,6 +1,7 @@
 """``open_velocity``: any velocity product as one plain, lazy Dataset."""
 
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,10 @@ import xarray as xr
 
 from xrsst._errors import InputError
 from xrsst._units import METRES_PER_YEAR
-from xrsst.products import _blocks
-from xrsst.products._conventions import Convention, recognise
-from xrsst.products._crs import with_crs
+from xrsst.products import _blocks, _remarks
+from xrsst.products._conventions import UNKNOWN, Convention, record_of
+from xrsst.products._crs import can_project, find_crs, is_geographic, projection, with_crs
+from xrsst.products._dates import as_dates
 from xrsst.products._options import (
     VALUE_ROLES,
     ReadOptions,
@@ -19,14 +21,27 @@ from xrsst.products._options import (
     listing,
     parse_variables,
 )
+from xrsst.products._scale import misplacement
+from xrsst.products._times import steady
 from xrsst.products.files.paths import Paths, open_sources
 from xrsst.products.reading import values
-from xrsst.products.reading.layout import Layout, find_layout, flatten_stations, without_unplaced
+from xrsst.products.reading.decoding import decoded, gaps_of, unpacked
+from xrsst.products.reading.grids import DIMS, from_east_and_north, has_several_grids
+from xrsst.products.reading.layout import (
+    EAST_NORTH,
+    LANDMARKS,
+    Layout,
+    find_layout,
+    flatten_stations,
+    landmarks,
+    without_unplaced,
+)
 from xrsst.products.reading.scenes import numbered, scene_coordinates
 from xrsst.products.reading.stack import join
+from xrsst.products.reading.variables import recognise, with_bands_apart
 
 _INSPECTED_FILES = 4
-_LAYOUTS = (("time", "y", "x"), ("y", "x"), ("obs",))
+_LAYOUTS = (("time", "y", "x"), ("y", "x"), ("obs",), ("time", *DIMS), DIMS)
 
 
 def open_velocity(
@@ -36,6 +51,10 @@ def open_velocity(
     units: str | None = None,
     chunks: str | int | Mapping[str, Any] | None = "auto",
     crs: Any = None,
+    metres: str | None = None,
+    year_days: float | str | None = None,
+    dates: str | None = None,
+    time: Any = None,
     date_order: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -49,11 +68,12 @@ def open_velocity(
     ----------
     paths : path, glob, folder, URL, Dataset, or a list of these
         NetCDF files, Zarr stores, GeoTIFFs (one per band, with the band and the dates in their
-        names) or CSV tables of points.
+        names), or tables of points in CSV files or workbooks.
     variables : dict, optional
         The file's name for any of ``vx``, ``vy``, ``vx_error``, ``vy_error``, ``v`` (speed),
         ``v_error``, ``x``, ``y``, ``time``, ``time_start``, ``time_end`` and ``sensor``. For
-        GeoTIFFs, the part of the file name that marks the band.
+        GeoTIFFs, the part of the file name that marks the band. ``east`` and ``north`` name
+        components that point that way, which are then rotated to the axes of the CRS.
     units : str, optional
         The units of the stored values, such as ``"m/day"``. Replaces what the file says.
     chunks : "auto", int, dict or None
@@ -62,6 +82,17 @@ def open_velocity(
     crs : str, int or pyproj.CRS, optional
         The CRS along whose axes the components lie. Replaces what the file says. Points given by
         longitude and latitude are projected into it.
+    metres : {"map", "ground", "same"}, optional
+        Whether distances were measured on the map or on the ground. No value is changed here:
+        `residuals` converts a model to the observations' metres, unless the model's are "same".
+    year_days : float or "same", optional
+        The length of the year in the file's m/yr, such as 365. It is used as ``metres`` is.
+    dates : {"instants", "pairs", "means", "years", "months"}, optional
+        What the dates stand for, in place of what the file or its product suggests: snapshots,
+        image pairs, means over their spans, or means over the calendar year or month of each.
+    time : str, optional
+        Gives one field with no date: the mean of a period ("2016", "2016-07", "2015/2018" or
+        "mean" for all), or an instant ("2016-07-01", "first" or "last").
     date_order : {"dmy", "mdy", "ymd"}, optional
         For tables in which dates such as 01/02/2019 could be read in two ways.
     decimal : {".", ","}, optional
@@ -77,7 +108,8 @@ def open_velocity(
         per pixel as it gives them; a value whose error is not positive is a gap. Time is sorted,
         and repeats are kept. Where known, scenes have the coordinates ``time_start``,
         ``time_end``, ``sensor``, ``layer`` (the order of arrival) and ``scene`` (a unique name),
-        and the CRS is in ``spatial_ref``. The attributes say what was recognised.
+        and the CRS is in ``spatial_ref``. The attributes say what was recognised. Scenes on
+        several grids are on (time, row, column), with ``x`` and ``y`` that vary with time.
 
     Raises
     ------
@@ -95,16 +127,65 @@ def open_velocity(
     [365.25, 730.5]
     """
     reading = ReadOptions(
-        parse_variables(variables), units, crs, chunks, date_order, decimal, encoding
+        parse_variables(variables),
+        units,
+        crs,
+        chunks,
+        date_order,
+        decimal,
+        encoding,
+        metres=metres,
+        year_days=year_days,
+        dates=dates,
+        time=time,
     )
     return read(paths, reading)
 
 
 def read(paths: Paths, reading: ReadOptions) -> xr.Dataset:
     sources = open_sources(paths, reading)
-    inspected = set(np.linspace(0, len(sources) - 1, _INSPECTED_FILES).astype(int))
-    parts = [_read_one(source, reading, i in inspected) for i, source in enumerate(sources)]
-    data = parts[0] if len(parts) == 1 else join(parts, [source.name for source in sources])
+    return joined(read_each(sources, reading), sources, reading)
+
+
+def read_each(sources: list[Source], reading: ReadOptions) -> list[xr.Dataset]:
+    """Each with its remarks in its attributes, for `joined` to tell once for all."""
+    inspected, parts = set(np.linspace(0, len(sources) - 1, _INSPECTED_FILES).astype(int)), []
+    for i, source in enumerate(sources):
+        with _remarks.gathered() as found:
+            if has_several_grids(source.data):
+                part = _reopened(source.data, reading)
+            else:
+                part = _read_one(source, reading, i in inspected)
+        # What was said on an earlier opening is not warned of again.
+        found += _remarks.from_attribute(source.data.attrs) * _remarks.is_gathering()
+        part.attrs = part.attrs | _remarks.as_attribute(found)
+        parts.append(part)
+    return parts
+
+
+def joined(parts: list[xr.Dataset], sources: list[Source], reading: ReadOptions) -> xr.Dataset:
+    """The parts from `read_each` as one Dataset, in order of time."""
+    found = [remark for part in parts for remark in _remarks.from_attribute(part.attrs)]
+    remarks = _remarks.one_for_each_topic(found)
+    _remarks.tell(*remarks)
+    if not any(map(has_several_grids, parts)):
+        data = _in_order(join(parts, [source.name for source in sources], reading.frame))
+    elif len(parts) == 1:
+        data = parts[0]
+    else:
+        raise InputError(
+            "Scenes on several grids cannot be joined again. Open all their files at once."
+        )
+    # Zeros are looked for anew, as the user may set them to NaN.
+    lasting = _remarks.as_attribute([r for r in remarks if r.topic != values.ZEROS])
+    data.attrs = {key: value for key, value in data.attrs.items() if key != "remarks"} | lasting
+    data = data if reading.time is None else steady(data, reading)
+    if reading.chunks is None:
+        return data.compute()
+    return data if reading.chunks == "auto" else _rechunk(data, reading.chunks)
+
+
+def _in_order(data: xr.Dataset) -> xr.Dataset:
     data = without_unplaced(data)
     if "scene" in data.coords and data["scene"].ndim:
         arrival = np.argsort(data["layer"].values, kind="stable")
@@ -113,9 +194,32 @@ def read(paths: Paths, reading: ReadOptions) -> xr.Dataset:
     if "time" in data.coords and data["time"].ndim:
         order = np.lexsort((data["layer"].values, data["time"].values))
         data = _blocks.take(data, data["time"].dims[0], order)
-    if reading.chunks is None:
-        return data.compute()
-    return data if reading.chunks == "auto" else _rechunk(data, reading.chunks)
+    return data
+
+
+def _reopened(data: xr.Dataset, reading: ReadOptions) -> xr.Dataset:
+    """A stack on several grids is only ever made here, so it needs no reading."""
+    x, y = (_blocks.small(data[axis].variable[(0,) * data[axis].ndim]).values for axis in "xy")
+    moved = projection(find_crs(data), reading.frame, x, y)
+    if moved or reading.names() or reading.units or reading.crs or reading.dates:
+        raise InputError(
+            "These scenes on several grids were opened before. Give their own files, so that "
+            "they can be read with these options, and in the CRS of any result that is resumed."
+        )
+    times = {
+        name: data[name].variable for name in ("time", "time_start", "time_end") if name in data
+    }
+    data = data.assign_coords(
+        {n: xr.Variable(v.dims, as_dates(v), _kinds(v)) for n, v in times.items()}
+    )
+    data = data.assign_attrs(
+        values.measures(Source(data, ""), next(map(str, data)), UNKNOWN, reading)
+    )
+    return data.chunk() if any(_blocks.is_on_disk(a.variable) for a in data.values()) else data
+
+
+def _kinds(variable: xr.Variable) -> dict[Hashable, Any]:
+    return {k: v for k, v in variable.attrs.items() if k not in ("units", "calendar")}
 
 
 def as_product(data: Paths, reading: ReadOptions) -> xr.Dataset:
@@ -134,35 +238,37 @@ def _was_opened(data: xr.Dataset) -> bool:
 
 
 def _read_one(source: Source, reading: ReadOptions, inspect: bool) -> xr.Dataset:
-    source = _decoded(source)
+    source = unpacked(with_bands_apart(source, reading))
     row, roles = recognise(source, reading)
+    if _was_opened(source.data) and "year_days" not in source.data.attrs:
+        # An earlier release did not record the measures.
+        known = record_of(source.data.attrs["product"])
+        row = replace(row, metres=known.metres, year_days=known.year_days)
     if reading.is_model:
         roles = {role: name for role, name in roles.items() if not role.endswith("_error")}
     velocities = [role for role in roles if not role.endswith("_error")]
     _check_shapes(source, roles, velocities[0])
     source = flatten_stations(source, roles[velocities[0]], reading)
-    layout = find_layout(source, roles[velocities[0]], reading, east_north=row.east_north)
+    layout = find_layout(source, roles[velocities[0]], reading, east_north=bool(row.east_north))
     factors, units = values.find_factors(source, roles, row, reading)
     if inspect and units == METRES_PER_YEAR:
         values.inspect(source, roles, factors, reading)
-    errors = [name for role, name in roles.items() if role not in velocities]
-    coords = scene_coordinates(source, layout, row, errors, reading)
+    coords = scene_coordinates(source, layout, row, roles, reading)
     chunks = _chunks(source.data.variables[roles[velocities[0]]], layout, coords.get("time"))
 
     arrays: dict[str, xr.Variable] = {}
     for role in velocities:
         stored, label = source.data.variables[roles[role]], f"{role}_error"
-        value, error = _arrange(stored, layout, chunks), None
-        if label in roles:
-            error = _arrange(source.data.variables[roles[label]], layout, chunks)
-        elif not reading.is_model:
-            error = _error_attribute(stored, row)
-        if units == METRES_PER_YEAR:
-            both = factors[role], factors.get(label, factors[role])
-            value, error = values.clean(value, error, stored, both)
-        elif error is not None:
-            error = error * factors.get(label, 1.0)
-        arrays |= {role: value} if error is None else {role: value, label: error}
+        stated = source.data.variables[roles[label]] if label in roles else None
+        stated = (
+            _error_attribute(stored, row) if stated is None and not reading.is_model else stated
+        )
+        error = None if stated is None else _arrange(stated, layout, chunks)
+        gaps = gaps_of(stored, is_velocity=units == METRES_PER_YEAR)
+        arrays[role] = decoded(_arrange(stored, layout, chunks), gaps, factors[role], error)
+        if stated is not None and error is not None:
+            gaps = gaps_of(stated, is_velocity=units == METRES_PER_YEAR)
+            arrays[label] = decoded(error, gaps, factors.get(label, factors[role]), error)
     for role, array in arrays.items():
         array.attrs, array.encoding = {"units": units} if units else {}, {}
         if role in velocities and (methods := source.data[roles[role]].attrs.get("cell_methods")):
@@ -174,21 +280,37 @@ def _read_one(source: Source, reading: ReadOptions, inspect: bool) -> xr.Dataset
         "source_variables": ",".join(f"{role}={name}" for role, name in roles.items()),
         "source_units": reading.units
         or str(source.data[roles[velocities[0]]].attrs.get("units", row.units or "")),
-    }
+    } | values.measures(source, roles[velocities[0]], row, reading)
     ordered = dict(sorted(arrays.items(), key=lambda item: item[0].endswith("_error")))
-    return with_crs(xr.Dataset(ordered, layout.coords | coords, attrs), layout.crs)
+    data = with_crs(xr.Dataset(ordered, layout.coords | coords, attrs), layout.crs)
+    return _on_its_map(data, source, layout, row, reading, inspect)
 
 
-def _decoded(source: Source) -> Source:
-    """Apply the fill values and scaling of a Dataset that was opened without them."""
-    packing = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
-    if not any(packing & set(array.attrs) for array in source.data.data_vars.values()):
-        return source
-    data = source.data.copy()
-    for variable in data.variables.values():
-        variable.encoding = {k: v for k, v in variable.encoding.items() if k not in variable.attrs}
-    data = xr.decode_cf(data, decode_times=False, decode_timedelta=False)
-    return Source(data, source.name, source.scene)
+def _on_its_map(
+    data: xr.Dataset,
+    source: Source,
+    layout: Layout,
+    row: Convention,
+    reading: ReadOptions,
+    inspect: bool,
+) -> xr.Dataset:
+    """With east and north rotated and the CRS tested; or without a CRS, ready for that later."""
+    attrs = source.data.attrs
+    places = attrs.get(LANDMARKS) or (landmarks(source, layout) if inspect else None)
+    east_north = "vx" in data and (row.east_north == "always" or EAST_NORTH in attrs)
+    if layout.crs is None:
+        return data.assign_attrs(
+            ({LANDMARKS: places} if places else {}) | ({EAST_NORTH: 1} if east_north else {})
+        )
+    if places and can_project() and (distance := misplacement(places, layout.crs)):
+        _remarks.doubt(
+            f"latitudes {reading.is_model}",
+            f"The CRS of {source.name} puts it {distance:,.0f} km from its own latitudes and "
+            f"longitudes. If those are right, give the true CRS, as in "
+            f"{reading.option('crs', 'EPSG:3413')}.",
+        )
+    is_plain = is_geographic(layout.crs) and "rotated" not in str(layout.crs)
+    return from_east_and_north(data, layout.crs) if east_north and not is_plain else data
 
 
 def _check_shapes(source: Source, roles: dict[str, str], first: str) -> None:
