@@ -1,28 +1,40 @@
 """Models on unstructured meshes: opened for the readers of grids, and sampled like a grid.
 
 A mesh is a Dataset whose fields lie along ``node`` or ``face``, and perhaps a time. Its
-coordinates are ``x`` and ``y`` of each node, and the `TOPOLOGY`: ``face_nodes`` lists the corners
+coordinates are ``x`` and ``y`` of each node, and its `topology`: ``face_nodes`` lists the corners
 of each face in turn, and ``face_extra_nodes`` the other nodes of faces of higher order. Both count
 from 0 and are padded with -1. Values, units, times and the CRS are left as the file states them,
 since ``reading/`` interprets those for grids and meshes alike.
 
 - `open_files` opens the formats that are not plain NetCDF, and names those that cannot be read.
+  `unwrapped` does as much for xugrid's objects.
 - `prepare` turns UGRID and MPAS Datasets into meshes, and names a format's own velocity.
-- `is_mesh` tells a mesh from a grid or points.
+- `is_mesh`, `location`, `topology`, `at_values` and `check_same` answer the readers' questions,
+  and take grids and points too.
 - `Sampler` locates the observations once, and then evaluates any number of fields there.
 """
 
 from xrsst.products.meshes._formats import SUFFIXES, open_files, prepare, unwrapped
 from xrsst.products.meshes._sampling import Sampler
-from xrsst.products.meshes._topology import LOCATIONS, TOPOLOGY, is_mesh
+from xrsst.products.meshes._topology import (
+    LOCATIONS,
+    at_values,
+    check_same,
+    is_mesh,
+    location,
+    topology,
+)
 
 __all__ = [
     "LOCATIONS",
     "SUFFIXES",
-    "TOPOLOGY",
     "Sampler",
+    "at_values",
+    "check_same",
     "is_mesh",
+    "location",
     "open_files",
     "prepare",
+    "topology",
     "unwrapped",
 ]

@@ -9,10 +9,10 @@ import xarray as xr
 from xrsst._errors import InputError
 from xrsst.products._options import ReadOptions, find, listing
 from xrsst.products.meshes._topology import (
-    model_times,
     names_values,
     new_mesh,
     only_velocity,
+    step_numbers,
     velocities,
     with_default,
 )
@@ -62,9 +62,9 @@ def read(path: str, held: dict[str, str], name: str, reading: ReadOptions) -> xr
     if len(steps) == 1:
         mesh = mesh.isel(time=0)
     elif key := find(history, "time", "t", "year"):
-        mesh.coords["time"] = model_times(history[key])
+        mesh.coords["time"] = np.asarray(history[key], float)
     else:
-        mesh.coords["time"] = steps
+        mesh.coords["time"] = step_numbers(steps)
     roles = dict(zip(("vx", "vy"), labels, strict=True)) if first.ufl_shape else {}
     return with_default(mesh, "Firedrake", roles)
 
@@ -72,7 +72,10 @@ def read(path: str, held: dict[str, str], name: str, reading: ReadOptions) -> xr
 def _choose(held: list[str], name: str, reading: ReadOptions) -> str:
     owners = {function + end: function for function in held for end in ("_x", "_y", "")}
     if names_values(reading):
-        words = [reading.var or "", *(reading.variables.get(k, "") for k in ("vx", "vy", "v"))]
+        words = [
+            reading.var or "",
+            *(reading.variables.get(k, "") for k in ("vx", "vy", "v", "east", "north")),
+        ]
         asked = {owners.get(find(owners, word) or "") for word in words if word}
     else:
         roles = only_velocity(velocities(list(owners)), name, reading)

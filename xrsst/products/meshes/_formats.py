@@ -17,6 +17,7 @@ from xrsst.products.meshes._topology import DEFAULT, is_mesh, names_values
 SUFFIXES = _vtk.SUFFIXES
 
 _PLAIN = (".nc", ".nc4", ".cdf", ".zarr")
+_SINGLE = (".nc", ".nc4", ".cdf", ".mat", ".h5", ".hdf5")
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _PARAVIEW = "Open it in ParaView, apply Append Datasets, and save the result as .vtu."
 _ISSM = "Load it in ISSM, and save it with saveasstruct(md, 'model.mat') or export_netCDF."
@@ -55,21 +56,29 @@ _BY_GROUP = {
 
 
 def open_files(
-    files: dict[str, str], reading: ReadOptions, open_store: Callable[[str], xr.Dataset]
+    files: dict[str, str],
+    reading: ReadOptions,
+    local: Callable[[str], str],
+    open_store: Callable[[str], xr.Dataset],
 ) -> list[Source]:
-    """Open files, given with their names. NetCDF and Zarr are left to ``open_store``."""
+    """Open files, given with their names. NetCDF and Zarr are left to ``open_store``.
+
+    ``local`` gives the path of a file that may be at a URL.
+    """
     series = [file for file in files if file.lower().endswith(_vtk.SUFFIXES)]
-    sources = []
+    sources, reading = [], replace(reading, is_model=True)
     for file, name in files.items():
         if file not in series:
-            data = None if name.lower().endswith(_PLAIN) else _open(file, name, reading)
+            # A URL without a known ending is a Zarr store.
+            path = local(file) if name.lower().endswith(_SINGLE) else file
+            data = None if name.lower().endswith(_PLAIN) else _open(path, name, reading)
             data = open_store(file) if data is None else data
             # ISSM's exports have everything in groups.
-            grouped = None if data.data_vars else _open(file, name, reading)
-            sources.append(Source(data if grouped is None else grouped, name))
+            grouped = None if data.data_vars else _open(path, name, reading)
+            sources.append(Source(data if grouped is None else grouped, name, path=file))
     if series:
         name = files[min(series, key=lambda file: -_vtk.SUFFIXES.index(Path(file).suffix.lower()))]
-        sources.append(Source(_vtk.read(series, name, reading), name))
+        sources.append(Source(_vtk.read([*map(local, series)], name, reading), name))
     return sources
 
 
@@ -82,17 +91,17 @@ def unwrapped(item: Any) -> Any:
 
 def prepare(source: Source, reading: ReadOptions) -> tuple[Source, ReadOptions]:
     """Any mesh in the package's layout, and options that name its velocity. Grids pass through."""
-    data = source.data
+    data, of_model = source.data, replace(reading, is_model=True)
     if not is_mesh(data) and _ugrid.topologies(data):
-        data = _ugrid.read(data, source.name, reading)
+        data = _ugrid.read(data, source.name, of_model)
     elif _mpas.is_mpas(data):
-        data = _mpas.read(data, source.name, reading)
+        data = _mpas.read(data, source.name, of_model)
     if not is_mesh(data):
         return source, reading
     roles = {k.removeprefix(DEFAULT): v for k, v in data.attrs.items() if k.startswith(DEFAULT)}
     roles = ({} if names_values(reading) else roles) | dict(reading.variables)
     roles = {role: name for role, name in roles.items() if role not in ("x", "y")}
-    return replace(source, data=data), replace(reading, variables=roles, is_model=True)
+    return replace(source, data=data), replace(of_model, variables=roles)
 
 
 def _open(file: str, name: str, reading: ReadOptions) -> xr.Dataset | None:

@@ -50,6 +50,8 @@ def read(fields: Fields, name: str, reading: ReadOptions) -> xr.Dataset:
         mesh.attrs["epsg_code"] = f"EPSG:{int(code.item())}"
     elif text(definition).startswith("+"):
         mesh.attrs["proj4text"] = text(definition)
+    if (seconds := _first(fields, "constants.yts")).size == 1:
+        mesh.attrs["year_days"] = seconds.item() / 86400
     places = {"lon": _first(fields, "mesh.long"), "lat": _first(fields, "mesh.lat")}
     if all(axis.size == sizes["node"] for axis in places.values()):
         mesh.coords.update({k: ("node", v[kept["node"]]) for k, v in places.items()})

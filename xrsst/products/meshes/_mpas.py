@@ -1,7 +1,6 @@
 """MPAS, and its ice-sheet model MALI, whose values lie at the centres of Voronoi cells."""
 
 import re
-import warnings
 from collections.abc import Hashable
 from typing import Any
 
@@ -11,6 +10,7 @@ import xarray as xr
 from xrsst._errors import InputError
 from xrsst.products._blocks import small
 from xrsst.products._options import ReadOptions
+from xrsst.products._remarks import note
 from xrsst.products.meshes._topology import names_values, new_mesh, with_default
 
 _LAYERS = ("nVertInterfaces", "nVertLevels")  # Both count from the upper surface down.
@@ -40,16 +40,17 @@ def read(data: xr.Dataset, name: str, reading: ReadOptions) -> xr.Dataset:
     if (dates := _dates(data)) is not None:
         mesh.coords["time"] = dates
 
-    axes = ("Zonal", "Meridional") if sphere else ("X", "Y")
-    choices = [{"vx": f"uReconstruct{axes[0]}", "vy": f"uReconstruct{axes[1]}"}]
-    choices += [{"v": "surfaceSpeed"}]
+    # On a sphere, X and Y are axes through its centre.
+    axes = {"east": "Zonal", "north": "Meridional"} if sphere else {"vx": "X", "vy": "Y"}
+    choices = [{role: f"uReconstruct{axis}" for role, axis in axes.items()}, {"v": "surfaceSpeed"}]
     roles = next((c for c in choices if set(c.values()) <= set(mesh.data_vars)), {})
     used = reading.names() if names_values(reading) else roles.values()
     if any("nVertLevels" in data[word].dims for word in used if word in data.variables):
-        warnings.warn(
+        note(
+            "top layer",
             f"{name} has velocities at the middle of its layers. Those of the top layer stand "
             "for the surface, which moves a little faster.",
-            stacklevel=2,
+            cause="the velocity below the surface",
         )
     return with_default(mesh.assign_attrs(data.attrs), "MPAS or MALI", roles)
 

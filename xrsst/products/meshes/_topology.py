@@ -1,6 +1,6 @@
 """The one layout that every format of mesh is put into."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,16 +10,44 @@ from xrsst._errors import InputError
 from xrsst.products._options import ReadOptions, fold
 
 LOCATIONS = ("node", "face")
-TOPOLOGY = ("face_nodes", "face_extra_nodes", *LOCATIONS)
 #: With a role after it, the attribute that names the variable to read if the user names none.
 DEFAULT = "default_"
 
 MOST_CORNERS = 32  # of xugrid's search
-_CALENDAR_YEARS = (1800, 3000)
 
 
 def is_mesh(data: xr.Dataset) -> bool:
     return "face_nodes" in data.coords and data["face_nodes"].dims == ("face", "corner")
+
+
+def topology(data: xr.Dataset) -> dict[str, xr.Variable]:
+    """The coordinates, besides x and y, that make a mesh one. Other data have none."""
+    names = ("face_nodes", "face_extra_nodes", *LOCATIONS) if is_mesh(data) else ()
+    return {name: data.variables[name] for name in names if name in data.coords}
+
+
+def location(data: xr.Dataset, name: Hashable) -> str | None:
+    """``node`` or ``face`` for a field of a mesh, and None for anything else."""
+    return next((dim for dim in LOCATIONS if is_mesh(data) and dim in data[name].dims), None)
+
+
+def at_values(data: xr.Dataset) -> xr.Dataset:
+    """With x and y at the faces' centres, if that is where the values are."""
+    if location(data, next(iter(data))) != "face":
+        return data
+    corners = data["face_nodes"].variable
+    centres = {a: data[a].variable[corners].where(corners >= 0).sum("corner") for a in "xy"}
+    count = (corners >= 0).sum("corner").clip(1)
+    return data.assign_coords({axis: sums / count for axis, sums in centres.items()})
+
+
+def check_same(data: xr.Dataset, name: str, first: xr.Dataset, first_name: str) -> None:
+    """Files that are joined in time must share their mesh, if either has one."""
+    keys = ["x", "y", "face_nodes"] if is_mesh(data) or is_mesh(first) else []
+    if not all(
+        key in first and key in data and np.array_equal(first[key], data[key]) for key in keys
+    ):
+        raise InputError(f"{name} has another mesh than {first_name}. Give files of one mesh.")
 
 
 def new_mesh(
@@ -83,7 +111,7 @@ def with_default(data: xr.Dataset, product: str, roles: Mapping[str, str]) -> xr
 
 def names_values(reading: ReadOptions) -> bool:
     """Whether the user has said which variable to read."""
-    return bool(reading.var or {"vx", "vy", "v"} & set(reading.variables))
+    return bool(reading.var or {"vx", "vy", "v", "east", "north"} & set(reading.variables))
 
 
 def only_velocity(
@@ -115,8 +143,10 @@ def velocities(fields: Sequence[Any]) -> list[tuple[str, str]]:
     ]
 
 
-def model_times(times: Sequence[float] | np.ndarray) -> xr.Variable:
-    """Times without units are calendar years if they all could be, and otherwise only labels."""
-    times = np.asarray(times, float)
-    dated = ((times >= _CALENDAR_YEARS[0]) & (times <= _CALENDAR_YEARS[1])).all()
-    return xr.Variable("time", times, {"units": "years"} if dated else {})
+def step_numbers(numbers: Sequence[int]) -> np.ndarray:
+    """Labels for steps without times, from 0 if their own numbers would be taken for years."""
+    return (
+        np.arange(len(numbers))
+        if min(numbers) >= 1800 and max(numbers) <= 2500
+        else np.array(numbers)
+    )

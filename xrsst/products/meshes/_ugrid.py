@@ -1,5 +1,6 @@
 """UGRID, as Elmer/Ice writes it through XIOS, and as xugrid does."""
 
+import re
 from collections.abc import Hashable
 from typing import Any
 
@@ -8,7 +9,9 @@ import xarray as xr
 
 from xrsst._errors import InputError
 from xrsst.products._blocks import small
+from xrsst.products._crs import find_crs
 from xrsst.products._options import ReadOptions, find, listing
+from xrsst.products._remarks import note
 from xrsst.products.meshes._topology import (
     MOST_CORNERS,
     new_mesh,
@@ -41,6 +44,8 @@ def read(data: xr.Dataset, name: str, reading: ReadOptions) -> xr.Dataset:
     table = table.transpose(_face_dimension(data, table, stated), ...)
     axes = _node_coordinates(data, needed[1:], name, reading)
     x, y = (small(data.variables[axis]) for axis in axes)
+    if x.attrs.get("standard_name") == "longitude":
+        x.attrs, y.attrs = {"units": "degrees_east"}, {"units": "degrees_north"}
     mesh = new_mesh(name, x, y, _corners(table))
     for label, word in _geographic(data, needed[1:], axes).items():
         mesh.coords[label] = "node", small(data.variables[word]).values
@@ -52,12 +57,13 @@ def read(data: xr.Dataset, name: str, reading: ReadOptions) -> xr.Dataset:
             fields[key] = variable.to_base_variable().copy(deep=False)
             fields[key].dims = tuple(renamed.get(dim, dim) for dim in variable.dims)
     # The mesh's grid mapping holds for fields that name none.
-    mappings = [k for k, v in fields.items() if {"grid_mapping_name", "crs_wkt"} & set(v.attrs)]
-    mapping = (stated | _stated(x)).get("grid_mapping", mappings[0] if len(mappings) == 1 else None)
+    mapping = (stated | _stated(data.variables[axes[0]])).get("grid_mapping")
     for variable in fields.values():
         if mapping and "grid_mapping" not in _stated(variable) and variable.ndim:
             variable.attrs["grid_mapping"] = mapping
     mesh = mesh.assign(_on_own_times(fields)).assign_attrs(data.attrs)
+    if _is_north(y) and not (reading.crs or find_crs(mesh) or {"v", "east"} & {*reading.variables}):
+        _check_axes(mesh, name, reading)
     return with_default(mesh, "UGRID", only_velocity(velocities(list(fields)), name, reading))
 
 
@@ -120,7 +126,25 @@ def _node_coordinates(
     return listed[1::-1] if _is_north(data[listed[0]]) else listed[:2]
 
 
-def _is_north(axis: xr.DataArray) -> bool:
+def _check_axes(mesh: xr.Dataset, name: str, reading: ReadOptions) -> None:
+    """Elmer/Ice, for one, gives its nodes in degrees but its components along a map's axes."""
+    words = "\n".join(f"{k}\n{v.attrs.get('standard_name', '')}" for k, v in mesh.items())
+    if re.search(r"east|zonal|^ve$", words, re.I | re.M):
+        return
+    doubt = (
+        f"{name} has longitude and latitude, but does not say along which axes its components lie."
+    )
+    mend = reading.option("crs", "EPSG:3413")
+    if re.search(r"_x_velocity$|^xvel", words, re.M):
+        raise InputError(
+            f"{doubt} Give their projection, as in {mend}, or EPSG:4326 if they point east "
+            "and north."
+        )
+    text = f"{doubt} They were taken as east and north. If not, give their projection: {mend}."
+    note("mesh axes", text, cause="the direction of north")
+
+
+def _is_north(axis: xr.DataArray | xr.Variable) -> bool:
     units = str(axis.attrs.get("units", "")).lower()
     return units.startswith("deg") and units.endswith(("north", "n"))
 

@@ -15,13 +15,14 @@ from xrsst._errors import InputError
 from xrsst.products._options import ReadOptions, listing
 from xrsst.products.meshes._surface import Block, upper_surface
 from xrsst.products.meshes._topology import (
-    model_times,
     new_mesh,
     only_velocity,
+    step_numbers,
     velocities,
     with_default,
 )
 from xrsst.products.meshes._vtu import Vtu, components, listed, naming_damage
+from xrsst.products.reading.names import dates_in_name
 
 SUFFIXES = (".vtu", ".pvtu", ".pvd")
 
@@ -82,7 +83,7 @@ def read(files: list[str], name: str, reading: ReadOptions) -> xr.Dataset:
     return with_default(mesh, "VTK", only_velocity(velocities(list(fields)), name, reading))
 
 
-def _steps(files: list[str], name: str) -> tuple[list[list[str]], xr.Variable | None]:
+def _steps(files: list[str], name: str) -> tuple[list[list[str]], np.ndarray | None]:
     """The VTU files of each step, and the steps' times if there are several."""
     series = [file for file in files if file.lower().endswith(".pvd")]
     if len(series) > 1:
@@ -93,7 +94,7 @@ def _steps(files: list[str], name: str) -> tuple[list[list[str]], xr.Variable | 
             timed[float(entry.get("timestep") or 0)] += _partitions(file)
         if not timed:
             raise InputError(f"{name} lists no files. Name the VTU files themselves.")
-        return list(timed.values()), model_times(list(timed)) if len(timed) > 1 else None
+        return list(timed.values()), np.array(list(timed)) if len(timed) > 1 else None
 
     whole = {file: _partitions(file) for file in files if file.lower().endswith(".pvtu")}
     covered = {piece for pieces in whole.values() for piece in pieces}
@@ -102,6 +103,9 @@ def _steps(files: list[str], name: str) -> tuple[list[list[str]], xr.Variable | 
             whole.setdefault(_PARTITION.sub("", file), []).append(file)
     if len(whole) == 1:
         return list(whole.values()), None
+    dates = [dates_in_name(_name(file)) for file in whole]
+    if all(len(found) == 1 for found in dates):
+        return list(whole.values()), np.ravel(dates)
     numbers = [_STEP.search(file) for file in whole]
     if not all(numbers) or len({_STEP.sub("", Path(file).name) for file in whole}) > 1:
         raise InputError(
@@ -111,8 +115,8 @@ def _steps(files: list[str], name: str) -> tuple[list[list[str]], xr.Variable | 
     numbered = sorted(zip((int(n[0]) for n in numbers if n), whole.values(), strict=True))
     steps = [pieces for _, pieces in numbered]
     if Vtu(steps[0][0]).time() is None:
-        return steps, xr.Variable("time", [number for number, _ in numbered])
-    return steps, model_times(np.array([Vtu(pieces[0]).time() for pieces in steps], float))
+        return steps, step_numbers([number for number, _ in numbered])
+    return steps, np.array([Vtu(pieces[0]).time() for pieces in steps], float)
 
 
 def _name(file: str) -> str:
