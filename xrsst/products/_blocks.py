@@ -47,7 +47,7 @@ def choose_chunks(
         dim = next(dim for dim, size in chunks.items() if size > 1)
         chunks[dim] = -(-chunks[dim] // 2)
     steps = dict(chunks)
-    for dims in (("y", "x", "obs"), ("time",)):
+    for dims in (("y", "x", "obs", "node", "face"), ("time",)):
         while growing := [dim for dim in dims if dim in chunks and chunks[dim] < sizes[dim]]:
             dim = min(growing, key=lambda dim: chunks[dim])
             step = steps[dim] * max(1, chunks[dim] // steps[dim] // 8)

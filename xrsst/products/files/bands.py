@@ -111,4 +111,6 @@ def _only_field(data: xr.Dataset) -> str | None:
         for name, array in data.data_vars.items()
         if not re.search("^(lat|lon)|bnds$|bounds$", str(name)) and array.ndim
     ]
+    # A UGRID file also holds its mesh.
+    fields = [n for n in fields if "mesh" in data[n].attrs and find(VALUE_NAMES, n)] or fields
     return fields[0] if len(fields) == 1 else None

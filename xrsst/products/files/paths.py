@@ -11,6 +11,7 @@ import xarray as xr
 
 from xrsst import _store
 from xrsst._errors import InputError
+from xrsst.products import meshes
 from xrsst.products._options import ReadOptions, Source
 from xrsst.products.files import bands, remote, workbook
 from xrsst.products.files.geotiff import open_scenes
@@ -21,7 +22,7 @@ Paths = str | os.PathLike[str] | xr.Dataset | xr.DataArray | Iterable[Any]
 _SUFFIXES = {
     "geotiff": (".tif", ".tiff", ".vrt"),
     "table": (".csv", ".tsv", ".txt", ".dat", ".csv.gz", *workbook.SUFFIXES),
-    "store": (".nc", ".nc4", ".cdf", ".zarr"),
+    "store": (".nc", ".nc4", ".cdf", ".zarr", *meshes.SUFFIXES),
 }
 _OTHER_WORKBOOKS = (".xls", ".ods")
 _SIDECARS = (".xml", ".ovr", ".tfw", ".prj", ".shp", ".shx", ".dbf", ".cpg")
@@ -38,6 +39,7 @@ _UNDECODED: dict[str, Any] = {
 
 def open_sources(paths: Paths, reading: ReadOptions) -> list[Source]:
     """Open everything that ``paths`` names, with GeoTIFFs gathered into scenes."""
+    paths = meshes.unwrapped(paths)
     single = isinstance(paths, str | os.PathLike | xr.Dataset | xr.DataArray)
     if not single and not isinstance(paths, Iterable):
         raise InputError(f"Expected paths or an xarray Dataset, not {type(paths).__name__}.")
@@ -55,8 +57,8 @@ def open_sources(paths: Paths, reading: ReadOptions) -> list[Source]:
             table, sheet = _without_sheet(file)
             data = read_table(local(table), name_of(table), reading, sheet)
             sources.append(Source(data, name_of(table), path=file))
-        elif kind_of(file) == "store":
-            sources.append(Source(open_store(file, **_UNDECODED), name_of(file), path=file))
+    stores = {file: name_of(file) for file in files if kind_of(file) == "store"}
+    sources += meshes.open_files(stores, reading, local, lambda f: open_store(f, **_UNDECODED))
     sources = bands.merged(sources, reading)
     rasters = {file: local(file) for file in files if kind_of(file) == "geotiff"}
     sources += open_scenes(rasters, reading) if rasters else []
@@ -168,7 +170,7 @@ def _in_folder(folder: str, files: list[str]) -> list[str]:
     files = [f for f in files if not name_of(f).lower().endswith(workbook.SUFFIXES)] or files
     kinds = sorted({kind_of(file) for file in files})
     if not kinds:
-        raise InputError(f"{folder} holds no GeoTIFF, NetCDF, Zarr or CSV file. Check the path.")
+        raise InputError(f"{folder} holds no GeoTIFF, NetCDF, Zarr, table or mesh. Check the path.")
     if len(kinds) > 1:
         raise InputError(
             f"{folder} holds files of several kinds. Name the ones to read, or give a pattern "

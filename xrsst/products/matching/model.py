@@ -1,6 +1,7 @@
 """A model's velocity at the places and over the time spans of the observations."""
 
 import os
+from collections.abc import Callable
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xrsst._errors import InputError
+from xrsst.products import meshes
 from xrsst.products._blocks import apply, is_lazy, take
 from xrsst.products._conventions import is_speed, is_velocity
 from xrsst.products._crs import is_geographic, projection
@@ -47,6 +49,11 @@ def evaluate(model: Any, observed: xr.Dataset) -> xr.Variable:
 
     It comes in the observations' own metres and years, as far as both sides declare theirs.
     """
+    if meshes.is_mesh(observed):
+        raise InputError(
+            "The observations are on a mesh, as only a model can be. Give them on a grid or as a "
+            "table of points, and the mesh as the model (--model)."
+        )
     constant = as_constant(model)
     if constant is not None:
         if len(constant) == 1 and "vx" not in observed:
@@ -73,15 +80,18 @@ def evaluate(model: Any, observed: xr.Dataset) -> xr.Variable:
     if model.sizes.get("time") == 1:
         model = model.isel(time=0)
     grid = Places.of(model)
-    _check_frames(places, grid, vectors="vx" in model and "vx" in observed)
+    is_field = grid.is_grid or meshes.is_mesh(model)
+    _check_frames(places, grid, vectors=is_field and "vx" in model and "vx" in observed)
     check_assumed_crs(model, grid.crs, observed, places.crs)
     _check_lone_component(model, grid, places)
-    if not grid.is_grid:
+    at: Any = partial(sample, grid=grid, places=places, what="model")
+    at = meshes.Sampler(model, places) if meshes.is_mesh(model) else at
+    if not is_field:
         values = _at_same_points(model, grid, observed, places)
     elif "time" not in model.dims:
-        values = sample(stacked(model), grid, places, "model")
+        values = at(stacked(model))
     else:
-        values = _over_time(model, grid, observed, places)
+        values = _over_time(model, at, observed, places)
     return converted(values, model, grid.crs, observed, places)
 
 
@@ -107,7 +117,7 @@ def _check_frames(places: Places, grid: Places, *, vectors: bool) -> None:
                 f"The {whose} no CRS, so longitude and latitude cannot be placed on that grid. "
                 f"Give it with open_velocity(..., crs='EPSG:3413') or {flag} EPSG:3413."
             )
-    if vectors and grid.is_grid and UNKNOWN_AXES in (places.crs or {}):
+    if vectors and UNKNOWN_AXES in (places.crs or {}):
         raise InputError(
             "The points have longitude and latitude, but do not say along which axes vx and vy "
             "lie. Pass that projection, as in crs='EPSG:3413' (--crs EPSG:3413), or EPSG:4326 if "
@@ -161,11 +171,11 @@ def _same_times(first: np.ndarray, second: np.ndarray) -> bool:
 
 
 def _over_time(
-    model: xr.Dataset, grid: Places, observed: xr.Dataset, places: Places
+    model: xr.Dataset, at: Callable[..., xr.Variable], observed: xr.Dataset, places: Places
 ) -> xr.Variable:
     """The model's mean from each scene's start to its end, which is what a displacement shows."""
     if "time" in observed.dims and _same_times(model["time"].values, observed["time"].values):
-        return sample(stacked(model), grid, places, "model")
+        return at(stacked(model))
     if "time" not in observed.coords or observed["time"].dtype.kind != "M":
         raise InputError(
             f"The model has {model.sizes['time']} times, but the observations have no dates. "
@@ -198,7 +208,7 @@ def _over_time(
         known = np.isfinite(begins)
         low = max(np.searchsorted(left, begins[known].min(initial=left[-1])) - 1, 0)
         high = max(np.searchsorted(right, ends[known].max(initial=right[0])) + 2, low + 2)
-        field = sample(stacked(model.isel(time=slice(low, high))), grid, places, "model")
+        field = at(stacked(model.isel(time=slice(low, high))))
         mean = partial(span_means, left=left[low:high], right=right[low:high], stepwise=stepwise)
         pieces.append(_reduce_time(mean, field, begins, ends, pointwise))
     joined = xr.Variable.concat(pieces, "time") if len(pieces) > 1 else pieces[0]

@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 
 from xrsst._errors import InputError
+from xrsst.products import meshes
 from xrsst.products._blocks import BLOCK_CELLS, apply, is_lazy, small
 from xrsst.products._crs import Crs, Projection, find_crs, projection, to_degrees, with_crs
 from xrsst.products._sampling import Places, at_places
@@ -157,7 +158,7 @@ def placed_in(data: xr.Dataset, crs: Crs | None) -> xr.Dataset:
 
 def from_east_and_north(data: xr.Dataset, crs: Crs) -> xr.Dataset:
     """With components along the axes of the data's own CRS."""
-    return turned(data, partial(compass, crs), Places.of(data))
+    return turned(data, partial(compass, crs), Places.of(meshes.at_values(data)))
 
 
 def compass(crs: Crs, x: np.ndarray, y: np.ndarray) -> np.ndarray:

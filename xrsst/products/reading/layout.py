@@ -9,7 +9,7 @@ import xarray as xr
 
 from xrsst._errors import InputError
 from xrsst._units import length_factor
-from xrsst.products import _crs
+from xrsst.products import _crs, meshes
 from xrsst.products._blocks import small, take
 from xrsst.products._conventions import LATITUDES, LONGITUDES, NAMES
 from xrsst.products._options import ReadOptions, Source, find, listing, named
@@ -46,7 +46,9 @@ def find_layout(
     data, variable = source.data, source.data.variables[name]
     if variable.size == 0:
         raise InputError(f"{source.name} is empty: {name} has sizes {dict(variable.sizes)}.")
-    x_name, y_name = (find_axis(source, axis, variable.dims, reading) for axis in "xy")
+    on_mesh = meshes.location(data, name)
+    placed = ("node",) if on_mesh else variable.dims
+    x_name, y_name = (find_axis(source, axis, placed, reading) for axis in "xy")
     if x_name is None or y_name is None:
         raise InputError(
             f"{source.name} has no one-dimensional x and y coordinates for {name}, whose "
@@ -55,7 +57,10 @@ def find_layout(
         )
     x, y = small(data.variables[x_name]), small(data.variables[y_name])
     dims: dict[Hashable, str] = {}
-    if x.ndim and y.ndim and x.dims != y.dims:
+    if on_mesh:
+        time = _time_dimension(source, [d for d in variable.dims if d != on_mesh], reading)
+        dims = ({} if time is None else {time: "time"}) | {on_mesh: on_mesh}
+    elif x.ndim and y.ndim and x.dims != y.dims:
         time = _time_dimension(
             source, [d for d in variable.dims if d not in x.dims + y.dims], reading
         )
@@ -77,7 +82,9 @@ def find_layout(
     crs = _find_crs(source, name, x_name, reading)
     xs, ys = (_in_metres(axis, crs, source) for axis in (x, y))
     if in_degrees:
-        xs, ys, crs = _from_degrees(xs, ys, crs, source, "obs" in dims.values(), east_north)
+        xs, ys, crs = _from_degrees(
+            xs, ys, crs, source, "x" not in dims.values(), east_north or bool(on_mesh)
+        )
     if _crs.is_geographic(crs):
         xs = np.unwrap(xs, period=360) if "x" in dims.values() else _crs.in_one_piece(xs)
     units = ("degrees_east", "degrees_north") if _crs.is_geographic(crs) else ("m", "m")
@@ -91,13 +98,16 @@ def find_layout(
         attrs = {"units": unit} if known else {}
         if "domain" in original.attrs and np.array_equal(values, original.values):
             attrs["domain"] = original.attrs["domain"]
-        coords[axis] = xr.Variable(axis if axis in dims.values() else "obs", values, attrs)
+        coords[axis] = xr.Variable(
+            axis if axis in dims.values() else "node" if on_mesh else "obs", values, attrs
+        )
     return Layout(dims, coords, crs)
 
 
 def landmarks(source: Source, layout: Layout) -> str | None:
     """A few places, with the latitudes and any longitudes that the file gives for them."""
     spatial = {dim: role for dim, role in layout.dims.items() if role != "time"}
+    spatial = {"node": "node"} if meshes.is_mesh(source.data) else spatial
     variables = {k: v for k, v in source.data.variables.items() if set(v.dims) == set(spatial)}
     lon, lat = (
         find(variables, *names)
@@ -132,7 +142,12 @@ def flatten_stations(source: Source, name: str, reading: ReadOptions) -> Source:
     """Time series at fixed places, as one list of points."""
     data, dims = source.data, source.data[name].dims
     x, y = (find_axis(source, axis, dims, reading) for axis in "xy")
-    if x is None or y is None or len(places := {*data[x].dims, *data[y].dims}) != 1:
+    if (
+        meshes.is_mesh(data)
+        or x is None
+        or y is None
+        or len(places := {*data[x].dims, *data[y].dims}) != 1
+    ):
         return source
     time = _time_dimension(source, [dim for dim in dims if dim not in places], reading)
     if time is None:

@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from xrsst._errors import InputError
+from xrsst.products import meshes
 from xrsst.products._blocks import BLOCK_CELLS, is_lazy
 from xrsst.products._crs import Crs, find_crs, in_one_piece, is_geographic, projection, with_crs
 from xrsst.products._options import listing
@@ -20,6 +21,7 @@ def join(parts: list[xr.Dataset], names: list[str], frame: Crs | None) -> xr.Dat
     They are placed in the CRS ``frame``, or else in the first one's.
     """
     dim = "obs" if "obs" in parts[0].dims else "time"
+    frame = None if meshes.is_mesh(parts[0]) else frame
     if len(parts) == 1 and (dim == "obs" or not _differs(parts[0], frame)):
         return placed_in(parts[0], frame)
     for part, name in zip(parts, names, strict=True):
@@ -36,7 +38,7 @@ def join(parts: list[xr.Dataset], names: list[str], frame: Crs | None) -> xr.Dat
     else:
         aligned = None if any(_differs(part, crs) for part in parts) else _on_one_grid(parts, names)
         parts = aligned or on_one_stack(parts, crs)
-    one_grid = "x" in parts[0].dims
+    one_grid = "x" in parts[0].dims or meshes.is_mesh(parts[0])
 
     counts = [part.sizes.get(dim, 1) for part in parts]
     first = parts[0]
@@ -55,7 +57,7 @@ def join(parts: list[xr.Dataset], names: list[str], frame: Crs | None) -> xr.Dat
     offsets = np.repeat(np.cumsum([0, *counts[:-1]]), counts)
     coords["layer"] = xr.Variable(dim, np.concatenate(ranks) + offsets)
     if one_grid:
-        coords |= {axis: first[axis].variable for axis in "xy"}
+        coords |= {axis: first[axis].variable for axis in "xy"} | meshes.topology(first)
     elif is_geographic(crs) and dim == "obs":
         coords["x"] = coords["x"].copy(data=in_one_piece(coords["x"].values))
     if "time_start" in coords:
@@ -85,6 +87,7 @@ def _differs(part: xr.Dataset, crs: Crs | None) -> bool:
 
 
 def _check_alike(part: xr.Dataset, name: str, first: xr.Dataset, first_name: str, dim: str) -> None:
+    meshes.check_same(part, name, first, first_name)
     if ("obs" in part.dims) != (dim == "obs"):
         raise InputError(f"Of {first_name} and {name}, one holds points. Open them separately.")
     if set(part.data_vars) != set(first.data_vars):

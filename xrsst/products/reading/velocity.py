@@ -9,7 +9,7 @@ import xarray as xr
 
 from xrsst._errors import InputError
 from xrsst._units import METRES_PER_YEAR
-from xrsst.products import _blocks, _remarks
+from xrsst.products import _blocks, _remarks, meshes
 from xrsst.products._conventions import UNKNOWN, Convention, record_of
 from xrsst.products._crs import can_project, find_crs, is_geographic, projection, with_crs
 from xrsst.products._dates import as_dates
@@ -42,6 +42,7 @@ from xrsst.products.reading.variables import recognise, with_bands_apart
 
 _INSPECTED_FILES = 4
 _LAYOUTS = (("time", "y", "x"), ("y", "x"), ("obs",), ("time", *DIMS), DIMS)
+_ON_MESHES = tuple((*time, dim) for time in ((), ("time",)) for dim in meshes.LOCATIONS)
 
 
 def open_velocity(
@@ -68,7 +69,8 @@ def open_velocity(
     ----------
     paths : path, glob, folder, URL, Dataset, or a list of these
         NetCDF files, Zarr stores, GeoTIFFs (one per band, with the band and the dates in their
-        names), or tables of points in CSV files or workbooks.
+        names), tables of points in CSV files or workbooks, or models on meshes (UGRID, MPAS, VTU,
+        ISSM and Firedrake).
     variables : dict, optional
         The file's name for any of ``vx``, ``vy``, ``vx_error``, ``vy_error``, ``v`` (speed),
         ``v_error``, ``x``, ``y``, ``time``, ``time_start``, ``time_end`` and ``sensor``. For
@@ -109,7 +111,8 @@ def open_velocity(
         and repeats are kept. Where known, scenes have the coordinates ``time_start``,
         ``time_end``, ``sensor``, ``layer`` (the order of arrival) and ``scene`` (a unique name),
         and the CRS is in ``spatial_ref``. The attributes say what was recognised. Scenes on
-        several grids are on (time, row, column), with ``x`` and ``y`` that vary with time.
+        several grids are on (time, row, column), with ``x`` and ``y`` that vary with time. A
+        mesh is on ``node`` or ``face``, after any time.
 
     Raises
     ------
@@ -228,7 +231,7 @@ def as_product(data: Paths, reading: ReadOptions) -> xr.Dataset:
         names = {"vx", "vy"} if "vx" in data else {"v"}
         layouts = {data[name].dims if name in data else None for name in names}
         units = {data[name].attrs.get("units") for name in VALUE_ROLES if name in data}
-        if units == {METRES_PER_YEAR} and any(layouts == {dims} for dims in _LAYOUTS):
+        if units == {METRES_PER_YEAR} and any(layouts == {dims} for dims in _LAYOUTS + _ON_MESHES):
             return data
     return read(data, reading)
 
@@ -238,6 +241,7 @@ def _was_opened(data: xr.Dataset) -> bool:
 
 
 def _read_one(source: Source, reading: ReadOptions, inspect: bool) -> xr.Dataset:
+    source, reading = meshes.prepare(source, reading)
     source = unpacked(with_bands_apart(source, reading))
     row, roles = recognise(source, reading)
     if _was_opened(source.data) and "year_days" not in source.data.attrs:
@@ -275,14 +279,19 @@ def _read_one(source: Source, reading: ReadOptions, inspect: bool) -> xr.Dataset
             array.attrs["cell_methods"] = str(methods)
 
     attrs = {
-        "product": source.data.attrs["product"] if _was_opened(source.data) else row.product,
+        "product": source.data.attrs["product"]
+        if _was_opened(source.data) or meshes.is_mesh(source.data)
+        else row.product,
         "source": source.name,
         "source_variables": ",".join(f"{role}={name}" for role, name in roles.items()),
         "source_units": reading.units
         or str(source.data[roles[velocities[0]]].attrs.get("units", row.units or "")),
     } | values.measures(source, roles[velocities[0]], row, reading)
     ordered = dict(sorted(arrays.items(), key=lambda item: item[0].endswith("_error")))
-    data = with_crs(xr.Dataset(ordered, layout.coords | coords, attrs), layout.crs)
+    data = with_crs(
+        xr.Dataset(ordered, layout.coords | coords | meshes.topology(source.data), attrs),
+        layout.crs,
+    )
     return _on_its_map(data, source, layout, row, reading, inspect)
 
 
