@@ -92,6 +92,7 @@ def make_cube(rng: np.random.Generator) -> xr.Dataset:
         {"mid_date": dates[first] + (dates[second] - dates[first]) / 2, **grid(x, y)},
         {"title": "Synthetic cube of image-pair velocities, laid out as ITS_LIVE's", **SYNTHETIC},
     )
+    cube.attrs["year_days"] = YEAR / 86400  # ITS_LIVE's own year has 365 days.
     for index, name in enumerate(("vx", "vy")):
         cube[name] = xr.Variable(
             ("mid_date", "y", "x"),

@@ -19,9 +19,8 @@ from xrsst.products._options import Source
 # Fill values that files use without declaring them. POSSIBLE_FILLS are also possible speeds.
 POSSIBLE_FILLS = (-9999, -999)
 _FILLS = (-32768, -32767, 32767, 65535, -99999, 99999, -999999)
-_FLOAT_FILL, _FLOAT_LIMIT = 9.969209968386869e36, float(np.finfo("f4").max)
-_LARGE_FILLS = (-2e9, 1e20, -1e20, _FLOAT_FILL, _FLOAT_LIMIT, -_FLOAT_LIMIT)
-_NO_SPEED = 1e8
+_NO_SPEED = 1e8  # Beyond this lie -2e9, 1e20 and float32's limits.
+_FLOAT_FILL = 9.969209968386869e36
 #: In a variable's encoding: its reader has already told POSSIBLE_FILLS from speeds.
 FILLS_RESOLVED = "fills_resolved"
 
@@ -79,7 +78,10 @@ def _with_own_packing(source: Source) -> xr.Dataset:
 
 
 def gaps_of(stored: xr.Variable, *, is_velocity: bool) -> Gaps:
-    """``stored`` is a variable as xarray opened it, with its attributes and encoding."""
+    """``stored`` is a variable as xarray opened it, with its attributes and encoding.
+
+    Only of a velocity is it known which undeclared numbers cannot be values.
+    """
     said = {**stored.attrs, **stored.encoding}
     kept = np.dtype(said.get("dtype", stored.dtype))
     scale, offset = (
@@ -114,9 +116,10 @@ def gaps_of(stored: xr.Variable, *, is_velocity: bool) -> Gaps:
     if "dtype" in stored.encoding and not declared["_FillValue"].size:
         fills += [unpack(number) for number in _default_fills(kept, meant, bool(numbers))]
     near = [(fill, max(step, _SINGLE * abs(fill))) for fill in dict.fromkeys(fills)]
-    near += [(fill, _SINGLE * abs(fill)) for fill in _LARGE_FILLS]
-    resolved = (is_whole and (numbers or is_packed)) or said.get(FILLS_RESOLVED)
-    near += [(fill, 0.0) for fill in (*_FILLS, *(() if resolved else POSSIBLE_FILLS))]
+    near.append((_FLOAT_FILL, _SINGLE * _FLOAT_FILL))
+    if is_velocity:
+        resolved = (is_whole and (numbers or is_packed)) or said.get(FILLS_RESOLVED)
+        near += [(fill, 0.0) for fill in (*_FILLS, *(() if resolved else POSSIBLE_FILLS))]
 
     limits = [*_numbers(said.get("valid_range"))]
     if len(limits) != 2:
@@ -134,9 +137,9 @@ def gaps_of(stored: xr.Variable, *, is_velocity: bool) -> Gaps:
 
 
 def _default_fills(kept: np.dtype, meant: np.dtype, has_others: bool) -> list[float]:
-    """What netCDF puts in a cell that is never written, and the usual gaps of packed rasters."""
+    """What netCDF puts in an integer that is never written, and the usual gaps of rasters."""
     if kept.kind not in "iu":
-        return [_FLOAT_FILL]
+        return []
     limits, shift = np.iinfo(kept), kept.itemsize == 8
     default = limits.min + 1 + shift if kept.kind == "i" else limits.max - shift
     usual = np.iinfo(meant).min if meant.kind == "i" else np.iinfo(meant).max

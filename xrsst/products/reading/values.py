@@ -61,7 +61,7 @@ def find_factors(
 def measures(
     source: Source, name: str, row: Convention, reading: ReadOptions
 ) -> dict[str, str | float]:
-    """The attributes ``metres`` and ``year_days`` of the values in m/yr, where they are known."""
+    """``metres`` and ``year_days`` of the values: the user's, the file's or its product's."""
     attrs = source.data.attrs
     metres = reading.metres or attrs.get("metres", row.metres)
     metres = metres or ("ground" if row.east_north == "always" else None)
