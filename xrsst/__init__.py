@@ -19,6 +19,7 @@ from xrsst.diagnostics.compare import compare
 from xrsst.diagnostics.correct import correct
 from xrsst.diagnostics.eprocess import eprocess
 from xrsst.diagnostics.sample import sample
+from xrsst.ensembles.rank import rank
 from xrsst.products import independent_pairs, open_velocity, residuals
 from xrsst.regions.by_region import by_region
 from xrsst.regions.export import save_regions
@@ -44,6 +45,7 @@ __all__ = [
     "models",
     "noise",
     "open_velocity",
+    "rank",
     "residuals",
     "sample",
     "save_regions",

@@ -13,6 +13,7 @@ from xrsst.diagnostics.compare import compare
 from xrsst.diagnostics.correct import correct
 from xrsst.diagnostics.eprocess import eprocess
 from xrsst.diagnostics.sample import sample
+from xrsst.ensembles.rank import rank
 from xrsst.products import independent_pairs, residuals
 from xrsst.regions.by_region import by_region
 from xrsst.regions.export import save_regions
@@ -47,13 +48,14 @@ class Accessor:
     correct = _method(correct)
     eprocess = _method(eprocess)
     independent_pairs = _method(independent_pairs)
+    rank = _method(rank)
     residuals = _method(residuals)
     sample = _method(sample)
     save_regions = _method(save_regions)
 
     @property
     def plot(self) -> "Plots":
-        """Figures of a result, such as ``plot.summary()``; or of regions, as ``plot()``."""
+        """Figures of a result, as ``plot.summary()``; or of regions or a ranking, as ``plot()``."""
         from xrsst.plot import Plots
 
         return Plots(self._data)

@@ -2,6 +2,8 @@
 
 import argparse
 import json
+import os
+import re
 import shlex
 import sys
 from contextlib import nullcontext
@@ -22,7 +24,6 @@ from xrsst.workflow.settings import Settings
 
 #: The options that say how to read the files: each one's placeholder and help.
 _READING = {
-    "model": ("FILE", "the model's output, on any grid; or a number, such as 0 for stable ground"),
     "var": ("NAME", "the residual, or with --model the variable to compare in both files"),
     "sigma": ("NAME|NUMBER", "the noise level (default: the product's errors, or 'sigma')"),
     "mask": ("FILE", "test only inside this outline or mask"),
@@ -53,6 +54,13 @@ def register(commands: Any) -> None:
         help="residuals or a velocity product: NetCDF, Zarr, GeoTIFFs, CSV, a folder or a URL",
     )
     reading = parser.add_argument_group("reading the data")
+    reading.add_argument(
+        "--model",
+        action="append",
+        metavar="[NAME=]FILE",
+        help="the model's output, on any grid or mesh; or a number, such as 0 for stable ground. "
+        "Give it several times, or as a glob, to rank several runs",
+    )
     for name, (placeholder, text) in _READING.items():
         reading.add_argument(f"--{name.replace('_', '-')}", metavar=placeholder, help=text)
 
@@ -81,6 +89,7 @@ def register(commands: Any) -> None:
         help="the bias that does not matter, as 10, 10%% or 20+10%% of the modelled speed; the "
         "verdict is then about the regions",
     )
+    add("--weights", choices=["relative"], help="rank runs by their relative error, so slow ice counts")
     add(
         "--onset",
         action="store_true",
@@ -134,6 +143,7 @@ def run(options: argparse.Namespace) -> int:
     in_place = bool(options.resume) and _same(target, options.resume)
     _check_outputs(options, in_place)
     given = {f.name: getattr(options, f.name) for f in fields(Settings) if f.name != "command"}
+    given["model"] = _models(options.model)
     settings = Settings(**given, command=shlex.join(["xrsst", *options.arguments]))
     with locked(target, _say_waiting) if target else nullcontext(), running_on(options.scheduler):
         checked = workflow.run(settings)
@@ -148,6 +158,20 @@ def run(options: argparse.Namespace) -> int:
     # Without a tolerance, E's crossing fails a job even if the verdict is in doubt.
     crossed = checked.crossed and not (checked.regional and checked.regional.decides)
     return int(options.fail_on_reject and (crossed or findings.verdict == "rejected"))
+
+
+def _models(given: list[str] | None) -> Any:
+    """One model, several files, or runs by name."""
+    texts = list(dict.fromkeys(given or ()))
+    named = [None if os.path.exists(t) else re.fullmatch(r"([^/\\:*?=]+)=(.+)", t) for t in texts]
+    if not any(named):
+        return texts[0] if len(texts) == 1 else texts or None
+    runs: dict[str, list[str]] = {}
+    for text, match in zip(texts, named, strict=True):
+        if match is None:
+            raise InputError(f"Some runs have a name, but {text} has none. Write --model NAME={text}.")
+        runs.setdefault(match[1], []).append(match[2])
+    return {name: files[0] if len(files) == 1 else files for name, files in runs.items()}
 
 
 def _save_table(findings: Findings, options: argparse.Namespace) -> None:
@@ -166,7 +190,8 @@ def _same(first: str, second: str) -> bool:
 
 def _check_outputs(options: argparse.Namespace, in_place: bool) -> None:
     """Before the work, so that none is lost."""
-    taken = [*options.observed, options.model, options.mask, options.stable]
+    taken = [*options.observed, *(options.model or ()), options.mask, options.stable]
+    taken += [text.partition("=")[2] for text in options.model or ()]
     taken += [(options.regions or "").rpartition(":")[0], options.regions]
     if in_place:
         check_target(options.resume, overwrite=True)

@@ -45,7 +45,8 @@ def add_scene(
                 total, squares = total + value, squares + value * value
                 chi2, loss = chi2 + (value / sigma[k]) ** 2, loss + weight[k] * value * value
                 tile[model, j] = weight[k] * sigma[k] * value
-            for term, added in enumerate((1.0 * shared, 1.0 * covered, total, squares, chi2, loss)):
+            counts = (1.0 * shared, 1.0 * covered, 1.0 * (covered - shared))
+            for term, added in enumerate((*counts, total, squares, chi2, loss)):
                 models[term, model] += added
         if power and shared:
             _add_pairs(tile, shared, power, pairs)

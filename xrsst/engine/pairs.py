@@ -5,7 +5,6 @@ D = Σw(r² − r′²). Its noise is 2Σw(r − r′)ε, and r − r′ is free
 """
 
 import math
-from dataclasses import replace
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -20,7 +19,7 @@ from xrsst.engine.spectrum import Covariance
 
 _TILE = 256
 #: Losses that differ by less than this share of themselves differ by rounding.
-_ROUNDING = 1e-12
+ROUNDING = 1e-12
 
 
 class Spread(NamedTuple):
@@ -31,11 +30,12 @@ class Spread(NamedTuple):
 
 
 class ModelSums(NamedTuple):
-    """Over (…, component, model). But for ``missing``, on the observations that all share."""
+    """Over (…, component, model). The last four are over the observations that all share."""
 
     count: Array
-    #: How many observations this model lacks that another has.
+    #: How many observations this model lacks that another has, and how many any model lacks so.
     missing: Array
+    lost: Array
     residual: Array
     squares: Array
     chi2: Array
@@ -120,7 +120,7 @@ def _of_scenes(spread: Spread, by_point: bool, size: int, scenes: np.ndarray) ->
     """The components' errors may depend on each other, so their standard errors add."""
     *_, loss = np.split(scenes[..., : -2 * size**2].sum(axis=-3), len(ModelSums._fields), axis=-1)
     difference = loss[..., :, None] - loss[..., None, :]
-    difference *= np.abs(difference) > _ROUNDING * loss[..., None]
+    difference *= np.abs(difference) > ROUNDING * loss[..., None]
     errors = 2 * (scenes[..., -2 * size**2 :] ** (1 / spread.power)).sum(axis=-3)
     error, first = np.split(errors, 2, axis=-1)
     return _totals(difference.reshape(error.shape), error, (first if by_point else error) ** 2)
@@ -189,30 +189,31 @@ def _of_block(spread: Spread, block: Observations) -> np.ndarray:
             pairs,
         )
         pairs += pairs.mT
-        if spread.covariance is not None and models[0]:
-            places = [
-                np.broadcast_to(p, (*one[: step + 1], *p.shape[step + 1 :]))
-                for p in block.coordinates
-            ]
-            scaled = residual * (weight[index] * sigma[index])
-            pairs[0] = _correlated(spread.covariance, scaled, [p[index] for p in places])
+    if spread.covariance is not None:
+        scaled = np.moveaxis(block.residual * (weight * sigma), step - 1, 0)
+        places = tuple(place.squeeze(step - 1) for place in block.coordinates)
+        forms = _correlated(spread.covariance, scaled, places, step - 1)
+        found[..., split : split + size**2] = forms.reshape(*one[: step + 1], -1)
     raise_faults(BAD_RESIDUAL * (not np.isfinite(found).all()))
     return np.expand_dims(found, block.pooled)
 
 
-def _correlated(covariance: Covariance, scaled: np.ndarray, places: list[np.ndarray]) -> np.ndarray:
-    """(x − x′)ᵀC(x − x′) for each pair of the fields x (model, pooled…) of one scene."""
+def _correlated(
+    covariance: Covariance, scaled: np.ndarray, places: tuple[np.ndarray, ...], tests: int
+) -> np.ndarray:
+    """(x − x′)ᵀC(x − x′) over (…, scene, model, model), for fields x (model, …, scene, pooled…)."""
     # Without what the models have in common, little is lost when their forms are subtracted.
     centre = np.median(scaled, axis=0)
-    fields = np.nan_to_num(scaled - centre)
+    fields, lead = np.nan_to_num(scaled - centre), centre.shape[: tests + 1]
     spec, rows = _gram_spec(len(fields))
-    flat, plain = fields.reshape(len(fields), -1), np.zeros((1, spec.size))
-    plain[0, rows] = flat @ flat.T
-    scene = Observations(centre[None], np.ones(1), (), np.empty((0, 2)), tuple(fields[:, None]), 0)
-    scene = replace(scene, sigma=np.ones((1,) * fields.ndim), places=tuple(p[None] for p in places))
-    gram = variance.variances(scene, spec, covariance, plain)[0, rows]
-    both = np.add.outer(gram.diagonal(), gram.diagonal())
-    return np.maximum(both - 2 * gram, _ROUNDING * np.abs(both)) * (1 - np.eye(len(gram)))
+    flat, plain = np.moveaxis(fields.reshape(len(fields), *lead, -1), 0, -2), np.zeros((*lead, spec.size))
+    plain[..., rows] = flat @ flat.mT
+    sigma = np.ones((1,) * centre.ndim)
+    scenes = Observations(centre, sigma, (), np.empty((0, 2)), tuple(fields), tests, places)
+    gram = variance.variances(scenes, spec, covariance, plain)[..., rows]
+    own = np.diagonal(gram, axis1=-2, axis2=-1)
+    both = own[..., :, None] + own[..., None, :]
+    return np.maximum(both - 2 * gram, ROUNDING * np.abs(both)) * (1 - np.eye(len(fields)))
 
 
 @cache

@@ -13,7 +13,7 @@ from xrsst.engine.spectrum import Covariance
 
 
 def variances(given: Regioned, covariance: Covariance) -> Array:
-    """(…, scene, region). Each scene must fit in memory."""
+    """(…, scene, region). σ may carry a sign. Each scene must fit in memory."""
     observations, step = given.with_columns(), given.observations.tests
     variance.check_places(observations)
     shared = all(math.prod(layer.shape[: step + 1]) == 1 for layer in given.layers)
@@ -78,7 +78,7 @@ def _at_points(
     labels: np.ndarray,
     found: np.ndarray,
 ) -> None:
-    kept = np.flatnonzero((labels >= 0) & (sigma > 0))
+    kept = np.flatnonzero((labels >= 0) & (sigma != 0))
     order = kept[np.argsort(labels[kept], kind="stable")]
     for members in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1):
         if len(members):

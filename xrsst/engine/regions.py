@@ -52,12 +52,14 @@ class Regioned(NamedTuple):
     #: For each layer, a region's number or −1. Regions that overlap lie in different layers.
     layers: tuple[Array, ...]
     regions: int
+    #: Whether to sum every term, even those that follow from a scene's σ and tolerance.
+    every_term: bool = False
 
     @property
     def by_scene(self) -> bool:
         """Whether σ and the tolerance are the same throughout each scene."""
         step = self.observations.tests + 1
-        return all(
+        return not self.every_term and all(
             math.prod(a.shape[step:]) == 1 for a in (self.observations.sigma, self.tolerance)
         )
 

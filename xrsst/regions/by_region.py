@@ -110,14 +110,9 @@ def by_region(
 
     survey = survey.advanced()
     judged = survey.judged()
-    totals = _totals(survey.scenes, judged)
-    batch = Ledger.of_batch(roles, scene_table=rows)
-    ledger, zero, concerns = audit.enter(earlier, batch, roles, noise, totals.sigma)
+    audited, zero = survey.audited(judged, rows, roles, noise, earlier)
     if resume is not None:  # Nothing can be read until the batch is known to be new.
         judged = Judged(*(values + zero for values in judged))
-    audited = Audit.of(
-        ledger, roles, noise, survey.rule, alpha, totals, _change(survey, judged), concerns
-    )
     variables, attrs = stored.pack_ledger(audited.ledger, roles.tests)
     erratic = survey.erratic(judged)
     variables["reliable"] = roles.tests, audited.reliable & ~erratic
@@ -237,6 +232,15 @@ class Survey:
 
     def judged(self) -> Judged:
         return judgement.judge(self.scenes, self.rule, self.attrs["alpha"])
+
+    def audited(
+        self, judged: Judged, rows: Array, roles: Roles, noise: Noise, earlier: Ledger
+    ) -> tuple[Audit, Array]:
+        """With a zero that waits until the batch is known to be new."""
+        totals, batch = _totals(self.scenes, judged), Ledger.of_batch(roles, scene_table=rows)
+        ledger, zero, concerns = audit.enter(earlier, batch, roles, noise, totals.sigma)
+        alpha, change = self.attrs["alpha"], _change(self, judged)
+        return Audit.of(ledger, roles, noise, self.rule, alpha, totals, change, concerns), zero
 
     def flags(self, judged: Judged) -> Array:
         shared = self.tests.index("component") if "component" in self.tests else None

@@ -77,8 +77,60 @@ class Regional:
 
     @property
     def units(self) -> str:
-        units = self.table.attrs["residual_units"]
-        return "" if units == "1" else units
+        return _units(self.table)
+
+
+@dataclass(frozen=True)
+class Ranked:
+    #: As ``rank`` gives it, and with any regions as ``best_by_region`` does.
+    table: xr.Dataset
+    best: str
+    #: Whether the chosen null was given up for any correlation, and the factor on σ then.
+    fell_back: bool
+    factor: float
+
+    @property
+    def units(self) -> str:
+        return _units(self.table)
+
+    @property
+    def is_plain(self) -> bool:
+        return bool(self.table.attrs["loss"] == "squared error")
+
+    @cached_property
+    def rows(self) -> pd.DataFrame:
+        """By name, the best first."""
+        names = ["rank", "bias", "rmse", "chi2", "loss", "log_e", "plausible", "lost_by"]
+        rows = self.table[names].reset_coords(drop=True).to_dataframe().rename(index=str)
+        return rows.sort_values("loss", kind="stable")
+
+    @cached_property
+    def regions(self) -> pd.DataFrame | None:
+        """Those with observations. First come those where another run gains most on the best."""
+        if "region_best" not in self.table:
+            return None
+        table = self.table.isel(region=self.table["region_n_obs"] > 0)
+        rmse, kept = (
+            table[name].to_pandas().rename(index=str) for name in ("region_rmse", "region_plausible")
+        )
+        best = table["region_best"].to_pandas()
+        rows = pd.DataFrame(
+            {
+                "best": best,
+                "n_obs": table["region_n_obs"].to_pandas(),
+                "rmse": [rmse.at[run, region] for region, run in best.items()],
+                "plausible": kept.sum(),
+                "rmse_of_overall_best": rmse.loc[self.best],
+                "overall_best_plausible": kept.loc[self.best],
+            }
+        )
+        gain = (rows["rmse_of_overall_best"] ** 2 - rows["rmse"] ** 2) * rows["n_obs"]
+        return rows.iloc[np.lexsort((-gain, rows["overall_best_plausible"]))]
+
+
+def _units(table: xr.Dataset) -> str:
+    units = table.attrs["residual_units"]
+    return "" if units == "1" else units
 
 
 @dataclass(frozen=True)
@@ -117,6 +169,8 @@ class Checked:
     scenes: dict[str, int]
     #: What it takes to repeat the check, as text.
     settings: dict[str, str]
+    #: Of several runs. All else is then about the best of them.
+    ranked: Ranked | None = None
 
     @property
     def runs(self) -> tuple[Hashable, ...]:

@@ -40,6 +40,11 @@ class Findings:
         """The table of :func:`xrsst.by_region` behind the findings; None if there is none."""
         return None if self._checked.regional is None else self._checked.regional.table
 
+    @property
+    def ranking(self) -> xr.Dataset | None:
+        """Of several runs, that of :func:`xrsst.rank`; else None. All else is of the best run."""
+        return None if self._checked.ranked is None else self._checked.ranked.table
+
     def to_dict(self) -> dict[str, Any]:
         """Return what ``xrsst check --json`` prints."""
         return summary(self._checked)

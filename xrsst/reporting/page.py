@@ -15,11 +15,12 @@ from xrsst.plot._evidence import draw_evidence
 from xrsst.plot._fit import fit_of
 from xrsst.plot._pattern import draw_pattern, figure_size
 from xrsst.plot._plotted import plotted_result
+from xrsst.plot._ranking import draw_ranking, ranking_size
 from xrsst.plot._regions import draw_regions, is_map, map_size, rows_of
 from xrsst.plot._style import PANEL_SIZE
 from xrsst.plot._timeline import draw_timeline
 from xrsst.plot._wealth import draw_wealth
-from xrsst.reporting import places, sentences, times
+from xrsst.reporting import places, runs, sentences, times
 from xrsst.reporting.checked import REJECTED, UNRELIABLE, Checked, Regional, Table
 
 #: The page runs nothing and fetches nothing, whatever it is made to hold.
@@ -29,9 +30,10 @@ body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff;
        max-width: 52rem; margin: 1rem auto; padding: 0 1rem; overflow-wrap: anywhere; }
 h1 { font-size: 1.5rem; margin-bottom: 0; }
 h2 { font-size: 1.15rem; margin: 2rem 0 .5rem; border-bottom: 1px solid #ddd; break-after: avoid; }
-#verdict, #caveats { padding: .7rem 1rem; border-left: .35rem solid #0072B2; background: #eef6fb; }
-#verdict { font-size: 1.1rem; margin: .6rem 0; }
-#verdict p { margin: .2rem 0; }
+#verdict, #caveats, #best { padding: .7rem 1rem; border-left: .35rem solid #0072B2;
+                            background: #eef6fb; }
+#verdict, #best { font-size: 1.1rem; margin: .6rem 0; }
+#verdict p, #best p { margin: .2rem 0; }
 #verdict p:first-child { font-weight: 600; }
 h1 + p { margin: 0; }
 #verdict.rejected { border-color: #D55E00; background: #fdf0e7; }
@@ -67,6 +69,7 @@ _TIMELINE = (
     "The mean of observed minus modelled in each scene. A bar spans the scene's dates, and a "
     "whisker reaches one standard error either way."
 )
+_RANKING = "Each run's misfit, the best at the top. The data cannot tell the filled ones apart."
 _SOUND = "The noise was measured, and nothing in it contradicts the noise model."
 _LIMIT = "A bias that persists in the observations cannot be told from an error of the model."
 _FITTED = "The residuals, and a fit of the leading patterns to them."
@@ -87,8 +90,9 @@ def page(checked: Checked) -> str:
     )
     mood = {REJECTED: "rejected", UNRELIABLE: "doubted"}.get(checked.judgement.verdict, "kept")
     parts = [
-        _text("h1", "Is the model wrong?"),
+        _text("h1", "Which run is best, and is it wrong?" if checked.ranked else "Is the model wrong?"),
         _text("p", subject, 'class="aside"'),
+        *_ranking(checked, drawn=True),
         f'<div id="verdict" class="{mood}">{_paragraphs(_answer(checked))}</div>',
     ]
     # Where the verdict cannot be trusted, the reason comes before any figure.
@@ -118,7 +122,7 @@ def page(checked: Checked) -> str:
 def fragment(checked: Checked) -> str:
     """For a notebook: the words and tables, in the notebook's own style."""
     first, *rest = _answer(checked)
-    parts = [f"<p>{_text('strong', first)}</p>", _paragraphs(rest)]
+    parts = [*_ranking(checked, drawn=False), f"<p>{_text('strong', first)}</p>", _paragraphs(rest)]
     parts += [
         _definitions(
             places.overall(checked) | times.when(checked) | sentences.evidence(checked), "evidence"
@@ -132,6 +136,22 @@ def fragment(checked: Checked) -> str:
 
 def _answer(checked: Checked) -> list[str]:
     return [sentences.verdict(checked), *places.where(checked)]
+
+
+def _ranking(checked: Checked, *, drawn: bool) -> list[str]:
+    if checked.ranked is None:
+        return []
+    first, *rest = runs.answer(checked)
+    table, figures = checked.ranked.table, []
+    if drawn and rest:
+        figures = [_figure(partial(draw_ranking, table), ranking_size(table), "The runs", _RANKING)]
+    return [
+        f'<div id="best">{_text("p", first)}</div>',
+        *figures,
+        _table(runs.standings(checked), "ranking"),
+        _table(runs.by_region(checked), "regional"),
+        *(_text("h2", sentence) for sentence in rest),
+    ]
 
 
 def _where(checked: Checked) -> list[str]:

@@ -35,7 +35,7 @@ def verdict(checked: Checked) -> str:
     judged = checked.judgement
     decides = checked.regional is not None and checked.regional.decides
     if decides and not checked.runs:
-        timed = "time_origin" in checked.result.attrs or times.facts(checked)["season"]
+        timed = "time_origin" in checked.result.attrs
         only = " The tolerance applies to the mean over time, and not to a season or a trend."
         return _ABOUT_THE_TOLERANCE[judged.verdict] + only * bool(timed)
     if checked.runs:

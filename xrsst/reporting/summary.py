@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from xrsst.regions.export import tile_side
-from xrsst.reporting import places, sentences, times
+from xrsst.reporting import places, runs, sentences, times
 from xrsst.reporting.checked import Checked
 
 _LISTED = 100
@@ -31,8 +31,9 @@ def summary(checked: Checked) -> dict[str, Any]:
         found["stop"] = int(found["stop"])
     fallback = {"log_e": _plain(judged.fallback_log_e), "sigma_factor": _plain(judged.sigma_factor)}
     found |= {
-        "summary": " ".join([sentences.verdict(checked), *places.where(checked)]),
+        "summary": " ".join([*runs.answer(checked), sentences.verdict(checked), *places.where(checked)]),
         "regions": _regions(checked),
+        "ranking": runs.facts(checked),
         **times.facts(checked),
         "fallback": None if judged.fallback_log_e is None else fallback,
         "alpha": result.attrs["alpha"],

@@ -4,14 +4,20 @@ import re
 import textwrap
 
 from xrsst._errors import printable
-from xrsst.reporting import places, sentences, times
+from xrsst.reporting import places, runs, sentences, times
 from xrsst.reporting.checked import Checked, Table
 
 _WIDTH = 96
 
 
 def text(checked: Checked) -> str:
-    lines = _wrapped(sentences.verdict(checked))
+    lines = []
+    if ranking := runs.answer(checked):
+        lines += _wrapped(ranking[0])
+        for table in filter(None, (runs.standings(checked), runs.by_region(checked))):
+            lines += ["", *_table(table)]
+        lines += ["", *(line for sentence in ranking[1:] for line in _wrapped(sentence))]
+    lines += _wrapped(sentences.verdict(checked))
     for sentence in places.where(checked):
         lines += _wrapped(sentence)
     lines += _labelled(places.overall(checked) | times.when(checked))

@@ -23,6 +23,7 @@ def check(
     sigma: float | str | None = None,
     regions: Any = None,
     tolerance: float | str | xr.DataArray | None = None,
+    weights: str | xr.DataArray | None = None,
     bank: Bank | str | None = None,
     noise: Noise | str | None = None,
     alpha: float | None = None,
@@ -57,7 +58,8 @@ def check(
         A velocity product, as for :func:`open_velocity`; or without ``model``, residuals. Paths,
         a Dataset or a DataArray.
     model
-        As for :func:`residuals`: a path, a Dataset, or one or two numbers in m/yr.
+        As for :func:`residuals`: a path, a Dataset, or one or two numbers in m/yr. Several runs
+        are ranked, and the best one is tested.
     mask
         Test only inside this outline or mask.
     stable
@@ -70,6 +72,8 @@ def check(
         As for :func:`by_region`. The default is some tens of tiles over the observations.
     tolerance
         As for :func:`by_region`. If it is given, the verdict is about the regions.
+    weights
+        For several runs, as for :func:`rank`.
     bank
         From :mod:`xrsst.banks`, or by name: "smooth" (the default), "localised", "paper",
         "seasonal" or "trend", or a sum such as "smooth+seasonal".

@@ -23,7 +23,7 @@ from xrsst.regions import table as tables
 from xrsst.regions.by_region import ERRATIC, Survey, with_model
 from xrsst.regions.export import tile_side
 from xrsst.reporting.checked import REJECTED, Checked
-from xrsst.workflow import choices, fallback, fit, regional, selection
+from xrsst.workflow import choices, fallback, fit, ranking, regional, selection
 from xrsst.workflow.caveats import Caveats
 from xrsst.workflow.settings import Settings
 
@@ -46,6 +46,7 @@ class Computed(NamedTuple):
 def run(settings: Settings) -> Checked:
     saved, table, caveats = choices.saved_result(settings.resume), None, Caveats()
     if saved is not None:
+        ranking.refuse_resuming(saved)
         resumed, (saved, table) = settings.resumed(saved), tables.taken_out(saved)
         settings = resumed.settings
         caveats.of_the_result(saved, resumed)
@@ -55,6 +56,12 @@ def run(settings: Settings) -> Checked:
     data = selection.in_order_of_date(data) if settings.onset else data
     has_sigma, fitted = "sigma" in data, fit.arguments(settings, saved)
     settings = replace(settings, jacobian=fitted["jacobian"] is not None)
+    ground = choices.stable_ground(settings)
+    ground = ground and selection.within_dates(ground, settings, Caveats(), may_be_empty=True)
+    ground = ground and ranking.as_one_run(ground)
+    noise = choices.noise(settings, saved, ground)
+    heat = ranking.Heat.of(data, settings, noise)
+    data = data if heat is None else heat.best(data)
     placed = place(
         data,
         bank,
@@ -64,9 +71,6 @@ def run(settings: Settings) -> Checked:
         **fitted,
     )
     placed = replace(placed, roles=with_model(placed.roles, data))
-    ground = choices.stable_ground(settings)
-    ground = ground and selection.within_dates(ground, settings, Caveats(), may_be_empty=True)
-    noise = choices.noise(settings, saved, ground)
     if not has_sigma:
         choices.without_errors(noise, placed.roles, caveats)
 
@@ -94,6 +98,8 @@ def run(settings: Settings) -> Checked:
         None,
     )
     kept = result.assign_attrs(caveats.recorded() | settings.recorded())
+    ranked = heat and heat.ranked(settings, alpha, bool(doubted.any()), allowed)
+    kept = kept.assign_attrs({ranking.BEST: ranked.best} if ranked else {})
     if found.survey is not None:
         shown, table = regional.judge(
             found.survey, area, doubted, allowed, list(placed.roles.tests)
@@ -102,6 +108,7 @@ def run(settings: Settings) -> Checked:
         bias = None if ground is None else regional.product_bias(ground, side)
         shown = replace(shown, decides=settings.tolerance is not None, product_bias=bias)
         judgement = fallback.by_regions(judgement, shown) if shown.decides else judgement
+        shown = ranking.with_best_runs(shown, ranked)
         concerns += [ERRATIC] * shown.erratic
         kept = tables.inside(kept, table)
     return Checked(
@@ -121,6 +128,7 @@ def run(settings: Settings) -> Checked:
         caveats.notes,
         caveats.scenes,
         settings.shown() | _chosen(result, noise),
+        ranked,
     )
 
 

@@ -60,6 +60,7 @@ class Settings:
     encoding: str | None = None
     regions: Any = None
     tolerance: Any = None
+    weights: Any = None
     bank: Any = None
     noise: Any = None
     alpha: float | None = None
@@ -93,6 +94,7 @@ class Settings:
     def shown(self) -> dict[str, str]:
         several = isinstance(self.observed, list | tuple)
         given = {**self._options, "stable": self.stable, "penalty": self.penalty}
+        given["weights"] = self.weights
         return {
             "command": self.command,
             "observed": ", ".join(map(_text, self.observed if several else [self.observed])),
@@ -113,7 +115,8 @@ class Settings:
                         f"Cannot resume without {name}=: the result's was {_IN_MEMORY}, which it "
                         "does not store. Pass the same one again, in Python."
                     )
-                given = taken[name] = old
+                parts = old.split(",") if name == "model" and not os.path.exists(old) else [""]
+                given = taken[name] = parts if all(map(os.path.exists, parts)) else old
             free = name in (*_SPELLING, *_CHOOSING) or (name in _MEANING and name not in before)
             if given is None or name not in known or free:
                 continue
@@ -144,7 +147,7 @@ def _text(value: Any) -> str:
     if isinstance(value, str | os.PathLike):
         return os.fsdecode(value)
     if isinstance(value, dict):
-        return ",".join(f"{role}={name}" for role, name in value.items())
+        return ",".join(f"{role}={_text(name)}" for role, name in value.items())
     if isinstance(value, list | tuple) and _IN_MEMORY not in map(_text, value):
         return ",".join(map(_text, value))
     if hasattr(value, "to_string") and hasattr(value, "to_wkt") and not hasattr(value, "geometry"):

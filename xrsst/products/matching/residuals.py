@@ -1,5 +1,7 @@
 """``residuals``: observed minus modelled, at the observations."""
 
+from collections.abc import Hashable, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ from xrsst.products._crs import COORDINATE, find_crs, with_crs
 from xrsst.products._options import ReadOptions
 from xrsst.products.areas.masks import inside
 from xrsst.products.files.paths import Paths
+from xrsst.products.matching.ensemble import MEMBERS, MODEL, open_models
 from xrsst.products.matching.model import as_constant, evaluate, stacked
 from xrsst.products.reading.velocity import as_product, read
 
@@ -37,7 +40,9 @@ def residuals(
     modelled : Dataset, DataArray, paths, number, pair of numbers or firedrake.Function
         Velocities on a grid, or at the observations' own points, as `open_velocity` reads them.
         Numbers and Firedrake functions are in m/yr, along the observations' axes; 0 is the model
-        of stable ground. A model without a CRS is taken to share the observations'.
+        of stable ground. A model without a CRS is taken to share the observations'. Several runs
+        add the dimension ``model``, for :func:`rank`: give a dict by name, a Dataset with a
+        dimension such as ``member``, or files that hold the same times.
     mask : array, DataArray, path, GeoDataFrame or shapely geometry, optional
         Where to keep the observations: a boolean array, an outline (shapefile, GeoPackage,
         GeoJSON) that must contain a pixel's centre, or a raster of ones and zeros.
@@ -69,7 +74,8 @@ def residuals(
     >>> result.residual.sel(component="vx", y=0).values.tolist()
     [1.0, -1.0]
     """
-    data = subtract(as_product(observed, ReadOptions()), modelled, mask)
+    product = as_product(observed, ReadOptions())
+    data = subtract(product, open_models(modelled, ReadOptions(is_model=True)), mask)
     return turned(data) if along_flow else data
 
 
@@ -85,12 +91,12 @@ def from_files(
     product = read(files, reading)
     if not keep_errors:
         product = product.drop_vars([name for name in product if str(name).endswith("_error")])
-    if as_constant(model) is None:
-        model = read(model, of_model)
-        if reading.var:
-            factor = model_factor(model["v"], product["v"], reading.var)
+    model = open_models(model, of_model)
+    for each in model.values() if isinstance(model, dict) else [model]:
+        if reading.var and isinstance(each, xr.Dataset):
+            factor = model_factor(each["v"], product["v"], reading.var)
             # In the observations' units it can pass for a speed, whatever it is.
-            model["v"] = (model["v"] * factor).assign_attrs(units=METRES_PER_YEAR)
+            each["v"] = (each["v"] * factor).assign_attrs(units=METRES_PER_YEAR)
     data = subtract(product, model, mask)
     if reading.var and not is_speed(reading.var):
         data.attrs["quantity"] = reading.var
@@ -150,7 +156,9 @@ def _turn_errors(first: np.ndarray, second: np.ndarray, *model: np.ndarray) -> n
 
 def subtract(product: xr.Dataset, modelled: Any, mask: Any) -> xr.Dataset:
     names = ("vx", "vy") if "vx" in product else ("v",)
-    model, observed = evaluate(modelled, product), stacked(product)
+    several = isinstance(modelled, dict)
+    model = _of_runs(modelled, product) if several else evaluate(modelled, product)
+    observed = stacked(product)
     sigma = stacked(product, "_error") if all(f"{n}_error" in product for n in names) else None
     if "component" not in model.dims and "component" in observed.dims:
         observed = _combine(_speed, observed)
@@ -165,6 +173,7 @@ def subtract(product: xr.Dataset, modelled: Any, mask: Any) -> xr.Dataset:
     inputs = [observed, model]
     if sigma is not None and (sigma.chunks is not None or np.isnan(sigma.values).any()):
         inputs.append(sigma)
+    dims = _with_runs(dims) if several else dims
     residual = apply(_difference, *inputs, dims=dims, dtype=float)
 
     units = {key: value for key, value in product[names[0]].attrs.items() if key == "units"}
@@ -178,7 +187,35 @@ def subtract(product: xr.Dataset, modelled: Any, mask: Any) -> xr.Dataset:
     )
     if "component" in dims:
         data = data.assign_coords(component=np.array(names, object))
+    if several:
+        data = data.assign_coords({MODEL: _labels(modelled)}).assign_attrs({MEMBERS: MODEL})
     return with_crs(data, find_crs(product))
+
+
+def _with_runs(dims: Sequence[Hashable]) -> tuple[Hashable, ...]:
+    first = int("component" in dims)
+    return (*dims[:first], MODEL, *dims[first:])
+
+
+def _labels(runs: dict[Hashable, Any]) -> np.ndarray:
+    labels = np.array([name if isinstance(name, Real) else str(name) for name in runs])
+    return labels if labels.dtype.kind in "iuf" else labels.astype(object)
+
+
+def _of_runs(runs: dict[Hashable, Any], product: xr.Dataset) -> xr.Variable:
+    """Each at the observations. If one has only a speed, all are speeds."""
+    each = []
+    for name, run in runs.items():
+        try:
+            each.append(evaluate(run, product))
+        except InputError as error:
+            raise InputError(f"The run {name!r}: {error}") from error
+    if not all("component" in field.dims for field in each):
+        each = [_combine(_speed, f) if "component" in f.dims else f for f in each]
+    sizes = {dim: size for field in each for dim, size in field.sizes.items()}
+    dims = [dim for dim in ("component", *next(iter(product.values())).dims) if dim in sizes]
+    each = [field.set_dims({dim: sizes[dim] for dim in dims}) for field in each]
+    return xr.Variable(_with_runs(dims), np.stack([f.data for f in each], int("component" in dims)))
 
 
 def _combine(function: Any, vector: xr.Variable) -> xr.Variable:

@@ -1,0 +1,134 @@
+"""Which of several runs is best, in plain words. Best is never worded as right."""
+
+import json
+from typing import Any
+
+import pandas as pd
+
+from xrsst.reporting.checked import Checked, Ranked, Table
+from xrsst.reporting.places import figure
+
+_LISTED, _NAMED = 12, 4
+
+
+def answer(checked: Checked) -> list[str]:
+    if (ranked := checked.ranked) is None:
+        return []
+    rows, best = ranked.rows, ranked.best
+    if len(rows) == 1:
+        return [f"{best} is the only run, so there is nothing to rank. The verdict is about it."]
+    equal, rivals = rows[rows["rank"] == 1].drop(best), rows[rows["plausible"] & (rows["rank"] > 1)]
+    out = int((~rows["plausible"]).sum())
+    by = "" if ranked.is_plain else f" by {ranked.table.attrs['loss']}"
+    rmse = f"{_rmse(ranked)(rows['rmse'][best])} {ranked.units}".strip()
+    parts = [f"Of {len(rows):,} runs, {best} fits best{by}, with an RMSE of {rmse}."]
+    if len(equal):
+        parts.append(f"It has the same loss as {_names(equal)}.")
+    if not ranked.table["reliable"]:
+        parts.append("Whether its lead is real cannot be said until the caveats are mended.")
+    elif len(rivals):
+        parts.append(f"The data cannot rule out that {_names(rivals, 'or')} is better.")
+    if out:
+        which = "All the others are" if len(rivals) == 0 and out > 1 else f"{_names(rows[~rows['plausible']])} {'is' if out == 1 else 'are'}"
+        parts.append(f"{which} ruled out as the best.")
+    return [" ".join(parts), f"Best does not mean right. The verdict on {best}:"]
+
+
+def standings(checked: Checked) -> Table | None:
+    if (ranked := checked.ranked) is None or len(ranked.rows) == 1:
+        return None
+    table, rows, unit = ranked.table, ranked.rows, f" [{ranked.units}]" * bool(ranked.units)
+    shown, rmse = rows.head(_LISTED), _rmse(ranked)
+    columns = {"rank": shown["rank"].map(str), "run": shown.index}
+    if not ranked.is_plain:
+        columns["loss"] = shown["loss"].map("{:.4g}".format)
+    columns[f"RMSE{unit}"] = shown["rmse"].map(rmse)
+    biases = {f"bias{unit}": shown["bias"]}
+    if "component_bias" in table:
+        each = table["component_bias"].to_pandas().T.rename(index=str).loc[shown.index]
+        biases = {f"bias in {name}": each[name] for name in each}
+    columns |= {name: values.map("{:+,.3g}".format) for name, values in biases.items()}
+    if checked.has_sigma:
+        columns["χ²"] = shown["chi2"].map(lambda value: figure(value, value / 10))
+    columns["may be the best"] = shown["plausible"].map({True: "yes", False: "no"})
+    notes = [f"The runs are compared on the {table['n_obs'].item():,} observations that they all share."]
+    if lost := table["lost"].item():
+        notes.append(
+            f"That loses {lost:,} others; {rows['lost_by'].idxmax()} lacks the most, "
+            f"{rows['lost_by'].max():,}."
+        )
+    if table["reliable"]:
+        notes.append(f"The chance that the best run is ruled out is at most {table.attrs['alpha']:.3g}.")
+    if ranked.fell_back and table["reliable"]:
+        raised = f", and for a σ that is {ranked.factor:,.1f} times larger" * (ranked.factor >= 1.05)
+        notes.append(f"Because of the caveats, this allows for any correlation{raised}.")
+    if len(rows) > len(shown):
+        notes.append(f"{len(rows) - len(shown):,} more went unlisted: --json has them all.")
+    cells = [list(row) for row in zip(*columns.values(), strict=True)]
+    return Table("Which run is best?", list(columns), cells, " ".join(notes))
+
+
+def by_region(checked: Checked) -> Table | None:
+    if (ranked := checked.ranked) is None or (rows := ranked.regions) is None or len(ranked.rows) == 1:
+        return None
+    unit, shown = f" [{ranked.units}]" * bool(ranked.units), rows.head(_LISTED)
+    cells = [
+        [
+            str(name),
+            row["best"],
+            *(figure(row[rmse], row["rmse"] / 10) for rmse in ("rmse", "rmse_of_overall_best")),
+            f"{row['plausible']:,} of {len(ranked.rows):,}",
+            "yes" if row["overall_best_plausible"] else "no",
+        ]
+        for name, row in shown.iterrows()
+    ]
+    footnote = (
+        f"{ranked.best} fits best in {(rows['best'] == ranked.best).sum():,} of {len(rows):,} "
+        f"regions, and is ruled out in {(~rows['overall_best_plausible']).sum():,}. Those where "
+        "another run gains most on it come first. Each region is judged on its own, so among many "
+        "a few may be wrong."
+    )
+    if len(rows) > len(shown):
+        footnote += " --table FILE saves the best run of each."
+    header = ["region", "best run", f"RMSE{unit}", "overall best's", "may be best", "it is one"]
+    return Table("The best run in each region", header, cells, footnote)
+
+
+def facts(checked: Checked) -> dict[str, Any] | None:
+    """For JSON."""
+    if (ranked := checked.ranked) is None:
+        return None
+    table, rows = ranked.table, ranked.rows
+    runs = rows.rename_axis("model").reset_index().to_dict("records")
+    if "component_bias" in table:
+        each = table["component_bias"].to_pandas().rename(columns=str).to_dict()
+        runs = [run | {"component_bias": each[run["model"]]} for run in runs]
+    regions = ranked.regions
+    return {
+        "best": ranked.best,
+        "plausible": rows.index[rows["plausible"]].tolist(),
+        "reliable": table["reliable"].item(),
+        "loss": table.attrs["loss"],
+        "noise": json.loads(table.attrs["noise"])["name"],
+        "sigma_factor": ranked.factor,
+        "n_obs": table["n_obs"].item(),
+        "lost": table["lost"].item(),
+        "lost_most_by": rows["lost_by"].idxmax() if table["lost"] else None,
+        "models": runs,
+        "regions": None if regions is None else regions.reset_index().to_dict("records"),
+    }
+
+
+def _rmse(ranked: Ranked) -> Any:
+    """Prints enough digits to part the first runs, and at most six."""
+    first = ranked.rows["rmse"].head(_LISTED)
+    gaps = first.sort_values().diff()
+    like = min(first.min() / 10, max(gaps[gaps > 0].min() * 10, first.min() / 1e4)) if (gaps > 0).any() else first.min() / 10
+    return lambda value: figure(value, like)
+
+
+def _names(rows: pd.DataFrame, joined: str = "and") -> str:
+    *names, last = rows.index[: _NAMED + 1].tolist()
+    if len(rows) > _NAMED + 1:
+        last = f"{'one of ' * (joined == 'or')}{len(rows) - _NAMED:,} others"
+    return f"{', '.join(names)} {joined} {last}" if names else last
