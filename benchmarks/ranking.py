@@ -45,7 +45,12 @@ def levels() -> None:
         stayed = xr.concat(steps, "step").isel(model=0).all("step")
         figure = f"{rate(stayed)}; {rate(~steps[-1].isel(model=-1))}"
         name = type(null).__name__
-        row(f"The best stays at every step; the poor one goes: {name}", figure, "≥ 0.95", bool(stayed.mean() >= 0.95))
+        row(
+            f"The best stays at every step; the poor one goes: {name}",
+            figure,
+            "≥ 0.95",
+            bool(stayed.mean() >= 0.95),
+        )
 
 
 def bedrock() -> None:
@@ -85,7 +90,9 @@ def speed() -> None:
             with netCDF4.Dataset(path, "a") as file:
                 blend = speeds @ RANDOM.dirichlet([1, 1, 1]) * RANDOM.normal(1, 0.03)
                 file["velsurf_mag"][:] = np.ma.masked_invalid(blend)
-        (reading, ranking), peak = in_new_process(timed, folder / "test_vel_g9000m.nc", Path(scratch))
+        (reading, ranking), peak = in_new_process(
+            timed, folder / "test_vel_g9000m.nc", Path(scratch)
+        )
     ratio = ranking / reading
     figure = f"{ratio:.2f}× the {reading:.1f} s of reading them; {peak:.2f} GB"
     row("500 runs on the Greenland grid", figure, "3×; 2 GB", ratio <= 3 and peak < 2)

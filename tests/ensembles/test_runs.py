@@ -21,7 +21,9 @@ def field(vx, time=None, x=X, names=("vx", "vy")):
     coords = ({} if time is None else {"time": pd.to_datetime(time)}) | {"y": x, "x": x}
     shape = [len(axis) for axis in coords.values()]
     values = {"vx": vx, "vy": 0, "v": vx}
-    return xr.Dataset({n: (list(coords), values[n] + np.zeros(shape), UNITS) for n in names}, coords)
+    return xr.Dataset(
+        {n: (list(coords), values[n] + np.zeros(shape), UNITS) for n in names}, coords
+    )
 
 
 def observations(scenes=12):
@@ -50,7 +52,9 @@ def test_runs_may_differ_in_grid_time_and_kind():
     found = xrsst.residuals(data, runs)
     assert found.residual.dims == ("component", "model", "time", "y", "x")
     for name, model in runs.items():
-        np.testing.assert_allclose(found.residual.sel(model=name), xrsst.residuals(data, model).residual)
+        np.testing.assert_allclose(
+            found.residual.sel(model=name), xrsst.residuals(data, model).residual
+        )
     speeds = xrsst.residuals(data, runs | {"d": field(60, names=["v"])})
     assert speeds.modelled.mean(["time", "y", "x"]).values == pytest.approx([90, 110, 70, 60])
     turned = xrsst.residuals(data, runs, along_flow=True)
@@ -71,7 +75,10 @@ def test_a_dimension_of_members(dim, time):
 YEARS = ("2018-01-01", "2021-01-01")
 LAYOUTS = {
     "steady runs": ({"r/run_1.nc": field(1), "r/run_10.nc": field(2)}, {"run_1": 1, "run_10": 2}),
-    "a folder each": ({"r/cold/out.nc": field(1), "r/warm/out.nc": field(2)}, {"cold": 1, "warm": 2}),
+    "a folder each": (
+        {"r/cold/out.nc": field(1), "r/warm/out.nc": field(2)},
+        {"cold": 1, "warm": 2},
+    ),
     "one snapshot each": (
         {"r/a_2019.nc": field(1, ["2019"]), "r/b_2019.nc": field(2, ["2019"])},
         {"a": 1, "b": 2},
@@ -112,7 +119,10 @@ def test_runs_are_told_from_slices_and_variables(layout):
 
 @pytest.mark.parametrize("names", [("cold", "warm"), ("run_1", "run_2"), ("a_1", "a_2", "b_1")])
 def test_it_asks_where_it_cannot_tell(names):
-    write({f"r/{name}.nc": field(100, [YEARS[i % 2]]) for i, name in enumerate(names)} | {"o.nc": observations()})
+    write(
+        {f"r/{name}.nc": field(100, [YEARS[i % 2]]) for i, name in enumerate(names)}
+        | {"o.nc": observations()}
+    )
     assert "several runs, or one run's time slices?" in refusal("o.nc", "--model", "r/*.nc")
     one = printed("o.nc", *(f"--model=all=r/{name}.nc" for name in names[:2]))
     assert [row["model"] for row in one["ranking"]["models"]] == ["all"]
@@ -128,7 +138,9 @@ def ensemble():
 
 
 def test_the_best_run_gets_its_own_verdict_and_each_region_its_best(ensemble):
-    found = printed("o.nc", "--model", "r/*.nc", "--regions", 1000, "--table", "t.csv", "-o", "b.nc")
+    found = printed(
+        "o.nc", "--model", "r/*.nc", "--regions", 1000, "--table", "t.csv", "-o", "b.nc"
+    )
     alone, ranking = printed("o.nc", "--model", "r/east.nc", "--regions", 1000), found["ranking"]
     assert (found["verdict"], alone["ranking"]) == ("rejected", None)
     assert (found["log_e"], found["n_obs"]) == (pytest.approx(alone["log_e"]), alone["n_obs"])
@@ -162,11 +174,13 @@ def test_the_ways_to_give_runs_agree(ensemble):
 
 
 def test_the_text_the_page_and_the_figure(ensemble):
-    status, text, _ = run("o.nc", "--model", "r/*.nc", "--weights", "relative", "--report", "a.html")
+    status, text, _ = run(
+        "o.nc", "--model", "r/*.nc", "--weights", "relative", "--report", "a.html"
+    )
     words = " ".join(text.split())
     assert status == 0
     assert "east fits best by relative squared error" in words and "same loss as twin" in words
-    assert "west and fast are ruled out" in words and "fast lacks the most, 480" in words
+    assert "All the others are ruled out" in words and "fast lacks the most, 480" in words
     page = Path("a.html").read_text()
     assert page.index('alt="The runs"') < page.index('id="ranking"') < page.index('id="verdict"')
     kept, out = xrsst.rank(xrsst.residuals("o.nc", ensemble)).sst.plot()
@@ -188,7 +202,12 @@ def test_noise_that_contradicts_the_null_rules_out_no_close_run():
 
 
 def test_what_cannot_be_ranked_is_named(ensemble):
-    write({"half/a.nc": field(1).where(lambda d: d.x < 500), "half/b.nc": field(1).where(lambda d: d.x > 500)})
+    write(
+        {
+            "half/a.nc": field(1).where(lambda d: d.x < 500),
+            "half/b.nc": field(1).where(lambda d: d.x > 500),
+        }
+    )
     assert "no observation in common" in refusal("o.nc", "--model", "half/*.nc")
     assert "needs several runs" in refusal("o.nc", "--model", "r/east.nc", "--weights", "relative")
     assert "has none" in refusal("o.nc", "--model", "a=r/east.nc", "--model", "r/west.nc")

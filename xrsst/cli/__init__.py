@@ -53,7 +53,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
             # A batch job's locale may have no σ or π.
             stream.reconfigure(errors="backslashreplace")
     try:
-        options = parser.parse_args(_with_each_model(arguments), argparse.Namespace(arguments=arguments))
+        options = parser.parse_args(
+            _with_each_model(arguments), argparse.Namespace(arguments=arguments)
+        )
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             status = int(options.run(options))
@@ -78,7 +80,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _with_each_model(arguments: list[str]) -> list[str]:
-    """After the observations, the files that a shell made of ``--model runs/*.nc`` are all models."""
+    """After the observations, all the files that a shell made of ``--model *.nc`` are models."""
     if arguments[:1] != ["check"] or "".join(arguments[1:2]).startswith("-"):
         return arguments
     words: list[str] = []

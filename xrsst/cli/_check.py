@@ -33,6 +33,16 @@ _READING = {
     "model_units": ("UNITS", "as --units, for the model"),
     "model_variables": ("vx=NAME,...", "as --variables, for the model"),
     "model_crs": ("CRS", "as --crs, for the model"),
+    "metres": ("map|ground", "whether the observations' distances are the map's or the ground's"),
+    "year_days": ("N", "the length of the observations' year, such as 365"),
+    "dates": ("KIND", "what the observations' dates mean: instants, pairs, means, years or months"),
+    "model_metres": ("map|ground|same", "as --metres, for the model; same converts nothing"),
+    "model_year_days": ("N|same", "as --year-days, for the model"),
+    "model_dates": ("KIND", "as --dates, for the model"),
+    "model_time": (
+        "WHEN",
+        "the model's period or day: 2016, 2015/2018, 2016-07-01, first, last, mean",
+    ),
     "date_order": ("ORDER", "dmy or mdy, for CSV dates such as 01/02/2024"),
     "decimal": ("MARK", "the decimal mark of a CSV file, if it is ambiguous"),
     "encoding": ("NAME", "the text encoding of a CSV file, if it is ambiguous"),
@@ -51,7 +61,7 @@ def register(commands: Any) -> None:
         "observed",
         nargs="+",
         metavar="OBSERVED",
-        help="residuals or a velocity product: NetCDF, Zarr, GeoTIFFs, CSV, a folder or a URL",
+        help="residuals or a velocity product: NetCDF, Zarr, GeoTIFFs, a table, a folder or a URL",
     )
     reading = parser.add_argument_group("reading the data")
     reading.add_argument(
@@ -89,7 +99,11 @@ def register(commands: Any) -> None:
         help="the bias that does not matter, as 10, 10%% or 20+10%% of the modelled speed; the "
         "verdict is then about the regions",
     )
-    add("--weights", choices=["relative"], help="rank runs by their relative error, so slow ice counts")
+    add(
+        "--weights",
+        choices=["relative"],
+        help="rank runs by their relative error, so slow ice counts",
+    )
     add(
         "--onset",
         action="store_true",
@@ -169,7 +183,9 @@ def _models(given: list[str] | None) -> Any:
     runs: dict[str, list[str]] = {}
     for text, match in zip(texts, named, strict=True):
         if match is None:
-            raise InputError(f"Some runs have a name, but {text} has none. Write --model NAME={text}.")
+            raise InputError(
+                f"Some runs have a name, but {text} has none. Write --model NAME={text}."
+            )
         runs.setdefault(match[1], []).append(match[2])
     return {name: files[0] if len(files) == 1 else files for name, files in runs.items()}
 

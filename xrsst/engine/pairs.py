@@ -206,7 +206,10 @@ def _correlated(
     centre = np.median(scaled, axis=0)
     fields, lead = np.nan_to_num(scaled - centre), centre.shape[: tests + 1]
     spec, rows = _gram_spec(len(fields))
-    flat, plain = np.moveaxis(fields.reshape(len(fields), *lead, -1), 0, -2), np.zeros((*lead, spec.size))
+    flat, plain = (
+        np.moveaxis(fields.reshape(len(fields), *lead, -1), 0, -2),
+        np.zeros((*lead, spec.size)),
+    )
     plain[..., rows] = flat @ flat.mT
     sigma = np.ones((1,) * centre.ndim)
     scenes = Observations(centre, sigma, (), np.empty((0, 2)), tuple(fields), tests, places)

@@ -22,7 +22,6 @@ from xrsst.noise._null import null_of, rule_of
 from xrsst.regions.by_region import MOST_CELLS
 
 
-
 def best_by_region(
     entrants: Entrants,
     given: Any,
@@ -43,7 +42,13 @@ def best_by_region(
 
     def regioned(residual: Array, sigma: Array, labels: list[Array]) -> Regioned:
         nothing = np.zeros((1,) * residual.ndim)
-        return Regioned(replace(seen, residual=residual, sigma=sigma), nothing, tuple(labels), count, every_term=True)
+        return Regioned(
+            replace(seen, residual=residual, sigma=sigma),
+            nothing,
+            tuple(labels),
+            count,
+            every_term=True,
+        )
 
     plain = regions.sums(regioned(seen.residual, seen.sigma, layers)).sum(axis=(0, 2))
     weighted = plain
@@ -53,10 +58,15 @@ def best_by_region(
     plain, weighted = (RegionSums(*np.moveaxis(a, -1, 0)) for a in _computed(plain, weighted))
     best, terms = weighted.squares.argmin(axis=0), []
     for layer in layers:
-        leads = _leaders(best, layer) == np.arange(entrants.size).reshape(-1, *[1] * (layer.ndim - 2))
+        leads = _leaders(best, layer) == np.arange(entrants.size).reshape(
+            -1, *[1] * (layer.ndim - 2)
+        )
         leader = np.where(leads, seen.residual, 0).sum(axis=1, keepdims=True)
         gap = weights * (seen.residual - leader)
-        loss, error = np.where(gap == 0, np.nan, gap * (seen.residual + leader)), 2 * gap * seen.sigma
+        loss, error = (
+            np.where(gap == 0, np.nan, gap * (seen.residual + leader)),
+            2 * gap * seen.sigma,
+        )
         weighing = null.weighing(noise)
         sums = regions.sums(regioned(loss, abs(error), [layer]))
         variances = weighing.region_variances(regioned(loss, error, [layer]))

@@ -83,7 +83,7 @@ def table(
         "noise": recorded(noise),
         "loss": entrants.loss,
         "residual_units": roles.units,
-        }
+    }
     return stored.dataset(described, {n: c for n, c in labels.items() if n not in variables}, attrs)
 
 

@@ -12,6 +12,7 @@ from xrsst.plot._evidence import draw_evidence
 from xrsst.plot._fit import Fit, fit_of, is_series
 from xrsst.plot._pattern import aspect, draw_pattern, figure_size
 from xrsst.plot._plotted import plotted_result
+from xrsst.plot._ranking import draw_ranking, is_ranking, ranking_size
 from xrsst.plot._regions import draw_regions, map_size, rows_of
 from xrsst.plot._style import PANEL_SIZE, axes
 from xrsst.plot._wealth import draw_wealth
@@ -36,7 +37,7 @@ class Plots:
     ----------
     result
         From :func:`xrsst.eprocess` or :func:`xrsst.combine`, or reopened from a store. For a
-        table of :func:`xrsst.by_region`, call this object itself.
+        table of :func:`xrsst.by_region` or :func:`xrsst.rank`, call this object itself.
     """
 
     def __init__(self, result: xr.Dataset | xr.DataArray) -> None:
@@ -46,7 +47,8 @@ class Plots:
         """Draw a table of :func:`xrsst.by_region` as a map of its biases, with flags outlined.
 
         Of several components it shows the one with most flags; select another to see that. Regions
-        that lie on a line, or nowhere, are drawn as intervals.
+        that lie on a line, or nowhere, are drawn as intervals. A table of :func:`xrsst.rank` is
+        drawn as each model's misfit, with the plausible ones filled.
 
         Parameters
         ----------
@@ -58,6 +60,8 @@ class Plots:
         list of matplotlib.artist.Artist
             The regions' colours and then the flagged outlines; or the intervals' points.
         """
+        if is_ranking(self._result):
+            return draw_ranking(self._result, axes(ax, ranking_size(self._result)))
         rows = rows_of(self._result)
         return draw_regions(self._result, rows, axes(ax, map_size(rows)))
 

@@ -30,7 +30,9 @@ def draw_ranking(table: xr.Dataset, ax: "Axes") -> "list[Artist]":
     from matplotlib.ticker import LogFormatter, MaxNLocator
 
     if table["loss"].ndim != 1:
-        raise InputError(f"This ranking has the dimensions {table['loss'].dims}. Select one set of models.")
+        raise InputError(
+            f"This ranking has the dimensions {table['loss'].dims}. Select one set of models."
+        )
     table = table[["loss", "plausible"]].compute()
     order = np.argsort(table["loss"].values, kind="stable")
     misfit, kept = np.sqrt(table["loss"].values[order]), table["plausible"].values[order]
@@ -42,7 +44,9 @@ def draw_ranking(table: xr.Dataset, ax: "Axes") -> "list[Artist]":
     artists: list[Artist] = []
     for name, (chosen, style) in styles.items():
         label = f"{name} ({chosen.sum():,})"
-        artists += ax.plot(misfit[chosen], places[chosen], "o", ms=6 if named else 3.5, label=label, **style)
+        artists += ax.plot(
+            misfit[chosen], places[chosen], "o", ms=6 if named else 3.5, label=label, **style
+        )
     names = [plain(name) for name in table[table["loss"].dims[0]].values[order]]
     if named:
         ax.set_yticks(places, names)
@@ -56,7 +60,9 @@ def draw_ranking(table: xr.Dataset, ax: "Axes") -> "list[Artist]":
         ax.xaxis.set_major_formatter(LogFormatter())
     loss = table.attrs["loss"]
     units = table.attrs["residual_units"]
-    ax.set_xlabel(with_units("RMSE", units) if loss == "squared error" else f"root of the mean {loss}")
+    ax.set_xlabel(
+        with_units("RMSE", units) if loss == "squared error" else f"root of the mean {loss}"
+    )
     ax.grid(axis="y" if named else "x", color="0.92")
     ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False)
     open_frame(ax)

@@ -9,6 +9,7 @@ from xrsst.products._remarks import Remark, gathered
 from xrsst.products.areas.masks import inside
 from xrsst.products.areas.regions import EVERYWHERE, RegionMap, locate, tile_side
 from xrsst.products.matching.coverage import reviewed
+from xrsst.products.matching.ensemble import members_of
 from xrsst.products.matching.model import as_constant
 from xrsst.products.matching.pairs import (
     choose_independent,
@@ -34,6 +35,7 @@ __all__ = [
     "is_velocity",
     "load",
     "locate",
+    "members_of",
     "open_velocity",
     "overlapping_at_one_place",
     "parse_variables",

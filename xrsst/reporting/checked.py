@@ -111,7 +111,8 @@ class Ranked:
             return None
         table = self.table.isel(region=self.table["region_n_obs"] > 0)
         rmse, kept = (
-            table[name].to_pandas().rename(index=str) for name in ("region_rmse", "region_plausible")
+            table[name].to_pandas().rename(index=str)
+            for name in ("region_rmse", "region_plausible")
         )
         best = table["region_best"].to_pandas()
         rows = pd.DataFrame(

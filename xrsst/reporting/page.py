@@ -90,7 +90,9 @@ def page(checked: Checked) -> str:
     )
     mood = {REJECTED: "rejected", UNRELIABLE: "doubted"}.get(checked.judgement.verdict, "kept")
     parts = [
-        _text("h1", "Which run is best, and is it wrong?" if checked.ranked else "Is the model wrong?"),
+        _text(
+            "h1", "Which run is best, and is it wrong?" if checked.ranked else "Is the model wrong?"
+        ),
         _text("p", subject, 'class="aside"'),
         *_ranking(checked, drawn=True),
         f'<div id="verdict" class="{mood}">{_paragraphs(_answer(checked))}</div>',

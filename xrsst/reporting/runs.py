@@ -29,7 +29,11 @@ def answer(checked: Checked) -> list[str]:
     elif len(rivals):
         parts.append(f"The data cannot rule out that {_names(rivals, 'or')} is better.")
     if out:
-        which = "All the others are" if len(rivals) == 0 and out > 1 else f"{_names(rows[~rows['plausible']])} {'is' if out == 1 else 'are'}"
+        which = (
+            "All the others are"
+            if len(rivals) == 0 and out > 1
+            else f"{_names(rows[~rows['plausible']])} {'is' if out == 1 else 'are'}"
+        )
         parts.append(f"{which} ruled out as the best.")
     return [" ".join(parts), f"Best does not mean right. The verdict on {best}:"]
 
@@ -51,16 +55,22 @@ def standings(checked: Checked) -> Table | None:
     if checked.has_sigma:
         columns["χ²"] = shown["chi2"].map(lambda value: figure(value, value / 10))
     columns["may be the best"] = shown["plausible"].map({True: "yes", False: "no"})
-    notes = [f"The runs are compared on the {table['n_obs'].item():,} observations that they all share."]
+    notes = [
+        f"The runs are compared on the {table['n_obs'].item():,} observations that they all share."
+    ]
     if lost := table["lost"].item():
         notes.append(
             f"That loses {lost:,} others; {rows['lost_by'].idxmax()} lacks the most, "
             f"{rows['lost_by'].max():,}."
         )
     if table["reliable"]:
-        notes.append(f"The chance that the best run is ruled out is at most {table.attrs['alpha']:.3g}.")
+        notes.append(
+            f"The chance that the best run is ruled out is at most {table.attrs['alpha']:.3g}."
+        )
     if ranked.fell_back and table["reliable"]:
-        raised = f", and for a σ that is {ranked.factor:,.1f} times larger" * (ranked.factor >= 1.05)
+        raised = f", and for a σ that is {ranked.factor:,.1f} times larger" * (
+            ranked.factor >= 1.05
+        )
         notes.append(f"Because of the caveats, this allows for any correlation{raised}.")
     if len(rows) > len(shown):
         notes.append(f"{len(rows) - len(shown):,} more went unlisted: --json has them all.")
@@ -69,7 +79,11 @@ def standings(checked: Checked) -> Table | None:
 
 
 def by_region(checked: Checked) -> Table | None:
-    if (ranked := checked.ranked) is None or (rows := ranked.regions) is None or len(ranked.rows) == 1:
+    if (
+        (ranked := checked.ranked) is None
+        or (rows := ranked.regions) is None
+        or len(ranked.rows) == 1
+    ):
         return None
     unit, shown = f" [{ranked.units}]" * bool(ranked.units), rows.head(_LISTED)
     cells = [
@@ -77,8 +91,7 @@ def by_region(checked: Checked) -> Table | None:
             str(name),
             row["best"],
             *(figure(row[rmse], row["rmse"] / 10) for rmse in ("rmse", "rmse_of_overall_best")),
-            f"{row['plausible']:,} of {len(ranked.rows):,}",
-            "yes" if row["overall_best_plausible"] else "no",
+            f"{row['plausible']:,}, {'with' if row['overall_best_plausible'] else 'without'} {ranked.best}",
         ]
         for name, row in shown.iterrows()
     ]
@@ -90,7 +103,13 @@ def by_region(checked: Checked) -> Table | None:
     )
     if len(rows) > len(shown):
         footnote += " --table FILE saves the best run of each."
-    header = ["region", "best run", f"RMSE{unit}", "overall best's", "may be best", "it is one"]
+    header = [
+        "region",
+        "best run",
+        f"its RMSE{unit}",
+        f"that of {ranked.best}",
+        "runs that may be best",
+    ]
     return Table("The best run in each region", header, cells, footnote)
 
 
@@ -123,7 +142,11 @@ def _rmse(ranked: Ranked) -> Any:
     """Prints enough digits to part the first runs, and at most six."""
     first = ranked.rows["rmse"].head(_LISTED)
     gaps = first.sort_values().diff()
-    like = min(first.min() / 10, max(gaps[gaps > 0].min() * 10, first.min() / 1e4)) if (gaps > 0).any() else first.min() / 10
+    like = (
+        min(first.min() / 10, max(gaps[gaps > 0].min() * 10, first.min() / 1e4))
+        if (gaps > 0).any()
+        else first.min() / 10
+    )
     return lambda value: figure(value, like)
 
 

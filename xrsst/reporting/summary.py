@@ -31,7 +31,9 @@ def summary(checked: Checked) -> dict[str, Any]:
         found["stop"] = int(found["stop"])
     fallback = {"log_e": _plain(judged.fallback_log_e), "sigma_factor": _plain(judged.sigma_factor)}
     found |= {
-        "summary": " ".join([*runs.answer(checked), sentences.verdict(checked), *places.where(checked)]),
+        "summary": " ".join(
+            [*runs.answer(checked), sentences.verdict(checked), *places.where(checked)]
+        ),
         "regions": _regions(checked),
         "ranking": runs.facts(checked),
         **times.facts(checked),

@@ -43,6 +43,13 @@ def check(
     model_units: str | None = None,
     model_variables: Mapping[str, str] | str | None = None,
     model_crs: Any = None,
+    metres: str | None = None,
+    year_days: float | str | None = None,
+    dates: str | None = None,
+    model_metres: str | None = None,
+    model_year_days: float | str | None = None,
+    model_dates: str | None = None,
+    model_time: Any = None,
     date_order: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -98,9 +105,9 @@ def check(
     resume
         An earlier result, or its path. The scenes that it has not seen are added, and the options
         that you leave out are taken from it. No file is changed.
-    units, variables, crs, date_order, decimal, encoding
+    units, variables, crs, metres, year_days, dates, date_order, decimal, encoding
         How to read the observations, as for :func:`open_velocity`.
-    model_units, model_variables, model_crs
+    model_units, model_variables, model_crs, model_metres, model_year_days, model_dates, model_time
         The same for the model.
 
     Returns

@@ -40,7 +40,10 @@ class Heat:
             if settings.weights is not None:
                 raise InputError("--weights is for ranking, and needs several runs after --model.")
             return None
-        for given, flag in ((settings.resume is not None, "--resume"), (settings.jacobian, "--jacobian")):
+        for given, flag in (
+            (settings.resume is not None, "--resume"),
+            (settings.jacobian, "--jacobian"),
+        ):
             if given:
                 raise InputError(
                     f"{flag} takes one run. Rank the runs afresh on all the scenes, without it; "
@@ -93,19 +96,21 @@ def with_best_runs(regional: Regional, ranked: Ranked | None) -> Regional:
     if ranked is None or "region_best" not in ranked.table:
         return regional
     best = ranked.table["region_best"].to_series().reindex(regional.table["region"], fill_value="")
-    return replace(regional, table=regional.table.assign_coords({BEST: ("region", best.to_numpy(object))}))
+    return replace(
+        regional, table=regional.table.assign_coords({BEST: ("region", best.to_numpy(object))})
+    )
 
 
 def refuse_resuming(saved: xr.Dataset) -> None:
     if BEST in saved.attrs:
         raise InputError(
             f"This result is of {saved.attrs[BEST]}, the best of several runs, and cannot be "
-            "resumed. Rank the runs afresh on all the scenes, or start a result with that run alone."
+            "resumed. Rank the runs afresh, or start a result with that run alone."
         )
 
 
 def _allowing(factor: float, as_one: bool, terms: np.ndarray) -> np.ndarray:
-    """With σ raised by this factor. If nothing is known of the noise, no run is told from another."""
+    """With σ raised by this factor. If that is unknown, no run is told from another."""
     own = Contest.of(terms)
     variance = own.error**2 if as_one else own.variance
     raised = np.nan_to_num(factor) ** 2

@@ -51,12 +51,12 @@ def run(settings: Settings) -> Checked:
         settings = resumed.settings
         caveats.of_the_result(saved, resumed)
     alpha = checked_alpha(0.05 if settings.alpha is None else settings.alpha)
-    bank, data = choices.bank(settings, saved), choices.residuals(settings, caveats)
+    bank, data = choices.bank(settings, saved), choices.residuals(settings, caveats, saved)
     data = selection.within_dates(data, settings, caveats, may_be_empty=saved is not None)
     data = selection.in_order_of_date(data) if settings.onset else data
     has_sigma, fitted = "sigma" in data, fit.arguments(settings, saved)
     settings = replace(settings, jacobian=fitted["jacobian"] is not None)
-    ground = choices.stable_ground(settings)
+    ground = choices.stable_ground(settings, data)
     ground = ground and selection.within_dates(ground, settings, Caveats(), may_be_empty=True)
     ground = ground and ranking.as_one_run(ground)
     noise = choices.noise(settings, saved, ground)
@@ -97,9 +97,10 @@ def run(settings: Settings) -> Checked:
         fallback.judge(result, doubted, allowed, start.placed),
         None,
     )
-    kept = result.assign_attrs(caveats.recorded() | settings.recorded())
     ranked = heat and heat.ranked(settings, alpha, bool(doubted.any()), allowed)
-    kept = kept.assign_attrs({ranking.BEST: ranked.best} if ranked else {})
+    kept = result.assign_attrs(
+        caveats.recorded() | settings.recorded() | choices.recorded(data, saved)
+    ).assign_attrs({ranking.BEST: ranked.best} if ranked else {})
     if found.survey is not None:
         shown, table = regional.judge(
             found.survey, area, doubted, allowed, list(placed.roles.tests)

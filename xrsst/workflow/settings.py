@@ -14,10 +14,26 @@ import xarray as xr
 from xrsst._errors import InputError
 from xrsst.products import parse_variables
 
+#: A result that does not know these was made before models were converted, and goes on so.
+_UNCONVERTED = {"model_metres": "same", "model_year_days": "same"}
+#: How the model and the observations measure velocity and time. Early results record none.
+_OF_MODEL, _MEASURES = (
+    (*_UNCONVERTED, "model_dates", "model_time"),
+    ("metres", "year_days", "dates"),
+)
 #: What is tested: a resumed check must keep these as they were, given or not.
-_TESTED = ("model", "mask", "var", "sigma", "model_units", "model_variables", "model_crs")
+_TESTED = (
+    "model",
+    "mask",
+    "var",
+    "sigma",
+    "model_units",
+    "model_variables",
+    "model_crs",
+    *_OF_MODEL,
+)
 #: How the observations are read. A later file may need one that the earlier ones did not.
-_MEANING = ("units", "variables", "crs")
+_MEANING = ("units", "variables", "crs", *_MEASURES)
 #: How a table is written down, which may differ from file to file.
 _SPELLING = ("date_order", "decimal", "encoding")
 #: The keywords of ``products.load``.
@@ -28,6 +44,7 @@ _RECORDED = (*READING, "regions", "tolerance", *_CHOOSING)
 #: A result of format 1 recorded only these.
 _FORMAT_1 = ("model", "mask", "var", "sigma")
 _FILES = ("model", "mask", "regions", "tolerance")
+_NUMBERS = ("model", "sigma", "regions", "tolerance", "year_days", "model_year_days")
 _IN_MEMORY = "an object in memory"
 _LARGEST_HASHED = 2**28
 
@@ -55,6 +72,13 @@ class Settings:
     model_units: str | None = None
     model_variables: Any = None
     model_crs: Any = None
+    metres: str | None = None
+    year_days: float | str | None = None
+    dates: str | None = None
+    model_metres: str | None = None
+    model_year_days: float | str | None = None
+    model_dates: str | None = None
+    model_time: Any = None
     date_order: str | None = None
     decimal: str | None = None
     encoding: str | None = None
@@ -117,6 +141,8 @@ class Settings:
                     )
                 parts = old.split(",") if name == "model" and not os.path.exists(old) else [""]
                 given = taken[name] = parts if all(map(os.path.exists, parts)) else old
+            if given is None and name in _UNCONVERTED and name not in known and _is_early(attrs):
+                taken[name] = _UNCONVERTED[name]
             free = name in (*_SPELLING, *_CHOOSING) or (name in _MEANING and name not in before)
             if given is None or name not in known or free:
                 continue
@@ -136,7 +162,13 @@ class Settings:
             onset=self.onset or "onset_step" in saved,
             keep_all=self.keep_all or "keep_all" in before,
         )
-        return Resumed(settings, changed, [_flag(name) for name in READING if name not in known])
+        unknown = [name for name in READING if name not in (*known, *_OF_MODEL, *_MEASURES)]
+        return Resumed(settings, changed, list(map(_flag, unknown)))
+
+
+def _is_early(attrs: dict[str, Any]) -> bool:
+    """Without recorded inputs, a result of today's format comes from ``eprocess``, at any time."""
+    return "inputs" in attrs or int(attrs.get("xrsst_format", 1)) == 1
 
 
 def _flag(name: str) -> str:
@@ -163,7 +195,8 @@ def _record(name: str, value: Any) -> list[str]:
     """Text that reads back as the option, with any path absolute; and a hash of the content."""
     if name.endswith("variables"):
         return [_text(dict(sorted(parse_variables(value).items()))), ""]
-    text = _text(value)
+    is_period = name == "model_time" and isinstance(value, list | tuple)
+    text = "/".join(map(str, value)) if is_period else _text(value)
     if name in _FILES and text == _IN_MEMORY:
         return [text, _hash_of(value)]
     file, colon, part = (text, "", "") if os.path.exists(text) else text.rpartition(":")
@@ -172,7 +205,7 @@ def _record(name: str, value: Any) -> list[str]:
         return [f"{path.resolve()}{colon}{part}", _hash(path.read_bytes()) if small else ""]
     try:
         return [
-            repr(float(text)) if name in ("model", "sigma", "regions", "tolerance") else text,
+            repr(float(text)) if name in _NUMBERS else text,
             "",
         ]
     except ValueError:

@@ -37,7 +37,9 @@ def reviewed(data: xr.Dataset, remarks: list[Remark], *, zeros_anew: bool) -> li
         fastest = max(fastest, float(np.fmax.reduce(abs(model.values), axis=None, initial=0)))
         if is_open and "sigma" in part and not sigma:
             sigma = [np.nanmedian(s) for s in [part["sigma"].values] if np.isfinite(s).any()]
-        lacking = model.isnull().any([d for d in model.dims if d in ("component", "model")])
+        # What only some of several runs lack is counted by their ranking.
+        lacking = model.isnull().all(set(model.dims) & {"model"})
+        lacking = lacking.any(set(model.dims) & {"component"})
         if not (zeros_anew or lacking.any() or outside):
             continue
         observed = part["observed"].variable.compute()

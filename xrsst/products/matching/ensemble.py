@@ -68,7 +68,11 @@ def _needs_no_reading(model: Any) -> bool:
 def _one(model: Any, reading: ReadOptions) -> Any:
     if _needs_no_reading(model):
         return model
-    return as_product(model, reading) if reading == ReadOptions(is_model=True) else read(model, reading)
+    return (
+        as_product(model, reading)
+        if reading == ReadOptions(is_model=True)
+        else read(model, reading)
+    )
 
 
 def _named(name: Hashable, model: Any, reading: ReadOptions) -> Any:
@@ -88,7 +92,9 @@ def _member_dim(data: xr.Dataset) -> Hashable | None:
         or data[dim].attrs.get("standard_name") == "realization"
     ]
     if len(found) > 1:
-        raise InputError(f"The model has members along both {found}. Select along one, or stack them.")
+        raise InputError(
+            f"The model has members along both {found}. Select along one, or stack them."
+        )
     return found[0] if found else None
 
 
@@ -96,10 +102,14 @@ def _members(sources: list[Source], dim: Hashable, reading: ReadOptions) -> dict
     """The files are slices of one ensemble."""
     labels = sources[0].data[dim].values
     if any(dim not in s.data.dims or not np.array_equal(s.data[dim], labels) for s in sources):
-        raise InputError(f"The model's files have different members along {dim!r}. Join them first.")
+        raise InputError(
+            f"The model's files have different members along {dim!r}. Join them first."
+        )
     names = (labels.astype(str) if labels.dtype.kind == "S" else labels).tolist()
     if len(set(names)) < len(names):
-        raise InputError(f"The labels of the model's members along {dim!r} repeat. Make them unique.")
+        raise InputError(
+            f"The labels of the model's members along {dim!r} repeat. Make them unique."
+        )
     runs = {}
     for position, name in enumerate(names):
         own = [replace(s, data=s.data.isel({dim: position}, drop=True)) for s in sources]

@@ -4,7 +4,7 @@ import os
 import re
 from collections import Counter
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import pairwise, takewhile
 from typing import NamedTuple
 
 from xrsst._errors import InputError
@@ -52,7 +52,8 @@ def _all_overlap(pieces: Sequence[Piece]) -> bool:
         return True
     latest_start, earliest_end = max(s[0] for s in spans), min(s[1] for s in spans)
     return latest_start < earliest_end or (
-        latest_start == earliest_end and len({s for s in spans if s[0] < s[1]}) < 2
+        latest_start == earliest_end
+        and len({s for s in spans if s[0] < s[1]}) < 2
         and (len(set(spans)) < len(spans) or len(spans) > 2)
     )
 
@@ -86,9 +87,13 @@ def _by_name(pieces: Sequence[Piece]) -> list[list[int]]:
         key = tuple(sorted((Counter(own) - shared[piece.span]).items()))
         groups.setdefault(key, []).append(position)
     each = [[pieces[position] for position in group] for group in groups.values()]
-    if len({frozenset(p.span for p in run) for run in each}) > 1 or not all(map(_follow_one_another, each)):
+    if len({frozenset(p.span for p in run) for run in each}) > 1 or not all(
+        map(_follow_one_another, each)
+    ):
         raise _undecided(pieces, "some of them hold the same times, and others do not")
-    return [sorted(group, key=lambda position: pieces[position].span or ()) for group in groups.values()]
+    return [
+        sorted(group, key=lambda position: pieces[position].span or ()) for group in groups.values()
+    ]
 
 
 def _names(paths: list[str]) -> list[str]:
@@ -98,12 +103,17 @@ def _names(paths: list[str]) -> list[str]:
     parts = [re.split(r"([/\\_. -])", _FILE_ENDING.sub("", path)) for path in paths]
     if len(set(map(tuple, parts))) < len(parts):
         parts = [re.split(r"([/\\_. -])", path) for path in paths]
-    first = len(os.path.commonprefix(parts))
-    last = len(os.path.commonprefix([each[first:][::-1] for each in parts]))
+    first = _in_common(parts)
+    last = _in_common([each[first:][::-1] for each in parts])
     # A bare number keeps the word before it, as in run_7.
     bare = not all(re.search(r"[^\W\d_]", "".join(p[first : len(p) - last])) for p in parts)
     first = max(first - 2 * bare, 0)
     return ["".join(each[first : len(each) - last]) for each in parts]
+
+
+def _in_common(parts: list[list[str]]) -> int:
+    """How many items they all begin with."""
+    return len(list(takewhile(lambda items: len(set(items)) == 1, zip(*parts, strict=False))))
 
 
 def _undecided(pieces: Sequence[Piece], why: str) -> InputError:

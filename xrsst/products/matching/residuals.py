@@ -16,7 +16,7 @@ from xrsst.products._options import ReadOptions
 from xrsst.products.areas.masks import inside
 from xrsst.products.files.paths import Paths
 from xrsst.products.matching.ensemble import MEMBERS, MODEL, open_models
-from xrsst.products.matching.model import as_constant, evaluate, stacked
+from xrsst.products.matching.model import evaluate, stacked
 from xrsst.products.reading.velocity import as_product, read
 
 
