@@ -69,7 +69,7 @@ _TIMELINE = (
     "The mean of observed minus modelled in each scene. A bar spans the scene's dates, and a "
     "whisker reaches one standard error either way."
 )
-_RANKING = "Each run's misfit, the best at the top. The data cannot tell the filled ones apart."
+_RANKING = "Each run's misfit, the best at the top. Any of the filled ones may be the best."
 _SOUND = "The noise was measured, and nothing in it contradicts the noise model."
 _LIMIT = "A bias that persists in the observations cannot be told from an error of the model."
 _FITTED = "The residuals, and a fit of the leading patterns to them."
@@ -85,9 +85,8 @@ _DPI = 150
 
 def page(checked: Checked) -> str:
     settings = {name: _without_secrets(text) for name, text in checked.settings.items()}
-    subject = settings["observed"] + (
-        f" against {settings['model']}" if "model" in settings else ""
-    )
+    model = f"{len(checked.ranked.rows):,} runs" if checked.ranked else settings.get("model")
+    subject = settings["observed"] + (f" against {model}" if model else "")
     mood = {REJECTED: "rejected", UNRELIABLE: "doubted"}.get(checked.judgement.verdict, "kept")
     parts = [
         _text(
@@ -100,7 +99,7 @@ def page(checked: Checked) -> str:
     # Where the verdict cannot be trusted, the reason comes before any figure.
     sections = [_where(checked), _trust(checked)]
     parts += itertools.chain(*(reversed(sections) if mood == "doubted" else sections))
-    parts += _patterns(checked)
+    parts += [_table(runs.by_region(checked), "regional"), *_patterns(checked)]
     if (comparators := sentences.comparators(checked)) is not None:
         parts.append(_table(comparators, "comparators"))
     if checked.notes:
@@ -130,7 +129,7 @@ def fragment(checked: Checked) -> str:
             places.overall(checked) | times.when(checked) | sentences.evidence(checked), "evidence"
         )
     ]
-    parts += [_table(places.worst(checked), "worst")]
+    parts += [_table(places.worst(checked), "worst"), _table(runs.by_region(checked), "regional")]
     parts += [_paragraphs(f"Caveat: {caveat}" for caveat in checked.caveats)]
     parts += [_paragraphs([*places.trust(checked), *(f"Note: {note}" for note in checked.notes)])]
     return re.sub(r' id="\w+"', "", f"<div>{''.join(parts)}</div>").replace("h2>", "h4>")
@@ -151,7 +150,6 @@ def _ranking(checked: Checked, *, drawn: bool) -> list[str]:
         f'<div id="best">{_text("p", first)}</div>',
         *figures,
         _table(runs.standings(checked), "ranking"),
-        _table(runs.by_region(checked), "regional"),
         *(_text("h2", sentence) for sentence in rest),
     ]
 

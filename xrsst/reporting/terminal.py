@@ -14,15 +14,15 @@ def text(checked: Checked) -> str:
     lines = []
     if ranking := runs.answer(checked):
         lines += _wrapped(ranking[0])
-        for table in filter(None, (runs.standings(checked), runs.by_region(checked))):
+        if table := runs.standings(checked):
             lines += ["", *_table(table)]
         lines += ["", *(line for sentence in ranking[1:] for line in _wrapped(sentence))]
     lines += _wrapped(sentences.verdict(checked))
     for sentence in places.where(checked):
         lines += _wrapped(sentence)
     lines += _labelled(places.overall(checked) | times.when(checked))
-    if (worst := places.worst(checked)) is not None:
-        lines += ["", *_table(worst)]
+    for table in filter(None, (places.worst(checked), runs.by_region(checked))):
+        lines += ["", *_table(table)]
     doubts = [*(f"Caveat: {caveat}" for caveat in checked.caveats), *places.trust(checked)]
     lines += [""] * bool(doubts)
     for sentence in doubts:
