@@ -74,7 +74,7 @@ def best_by_region(
         both = lazy.over_tests(partial(_of_scenes, weighing), 3, (2, count), *arrays)
         both = np.moveaxis(both, 1, 0)  # (model, component, scene, 2, region)
         terms.append(pairs.contests(both[..., 0, :], both[..., 1, :]))
-    contest, rule = Contest.of(allow(sum(_computed(*terms)))), rule_of(null, onset=False)
+    contest, rule = Contest.of(allow(np.sum(_computed(*terms), axis=0))), rule_of(null, onset=False)
     assert rule.pairs is not None
     squares = (plain.weighted_squares + plain.weighted_squares[best, np.arange(count)]) / 2
     log_e = rule.pairs(contest, plain.count, squares) - math.log(max(entrants.size - 1, 1))

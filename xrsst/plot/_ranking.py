@@ -1,6 +1,6 @@
 """The figure of a ranking: each model's misfit, and which of them may be the best."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -37,7 +37,7 @@ def draw_ranking(table: xr.Dataset, ax: "Axes") -> "list[Artist]":
     order = np.argsort(table["loss"].values, kind="stable")
     misfit, kept = np.sqrt(table["loss"].values[order]), table["plausible"].values[order]
     places, named = np.arange(1, len(order) + 1), len(order) <= _MOST_NAMED
-    styles = {
+    styles: dict[str, tuple[np.ndarray, dict[str, Any]]] = {
         "may be the best": (kept, {"color": COLOURS[0], "zorder": 3}),
         "ruled out": (~kept, {"color": "0.45", "markerfacecolor": "none"}),
     }

@@ -91,7 +91,7 @@ def by_region(checked: Checked) -> Table | None:
             str(name),
             row["best"],
             *(figure(row[rmse], row["rmse"] / 10) for rmse in ("rmse", "rmse_of_overall_best")),
-            f"{row['plausible']:,}, {'with' if row['overall_best_plausible'] else 'without'} {ranked.best}",
+            f"{row['plausible']:,}, with{'out' * (not row['overall_best_plausible'])} {ranked.best}",
         ]
         for name, row in shown.iterrows()
     ]

@@ -97,7 +97,7 @@ def run(settings: Settings) -> Checked:
         fallback.judge(result, doubted, allowed, start.placed),
         None,
     )
-    ranked = heat and heat.ranked(settings, alpha, bool(doubted.any()), allowed)
+    ranked = heat.ranked(settings, alpha, bool(doubted.any()), allowed) if heat else None
     kept = result.assign_attrs(
         caveats.recorded() | settings.recorded() | choices.recorded(data, saved)
     ).assign_attrs({ranking.BEST: ranked.best} if ranked else {})

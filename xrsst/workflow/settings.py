@@ -130,7 +130,8 @@ class Settings:
         attrs = saved.attrs
         before = json.loads(attrs.get("inputs", "{}"))
         known = attrs.get("inputs_known", " ".join(_FORMAT_1) * ("inputs" in attrs)).split()
-        taken, changed = {}, []
+        taken: dict[str, Any] = {}
+        changed = []
         for name, given in self._options.items():
             old, old_hash = before.get(name, ("none", ""))
             if given is None and name in before:
