@@ -13,7 +13,7 @@ from xrsst.products._options import ReadOptions, Source, listing
 from xrsst.products.meshes import _firedrake, _issm, _mpas, _structures, _ugrid, _vtk
 from xrsst.products.meshes._topology import DEFAULT, is_mesh, names_values
 
-#: The endings of files that hold nothing but meshes, by which a folder of them is known.
+#: The endings of the files that a folder or a pattern stands for, if it holds no grids or tables.
 SUFFIXES = _vtk.SUFFIXES
 
 _PLAIN = (".nc", ".nc4", ".cdf", ".zarr")

@@ -2,7 +2,8 @@
 
 import itertools
 import math
-from functools import partial
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ from xrsst.products._crs import Projection, find_crs, is_geographic, projection
 from xrsst.products._sampling import Places, describe_extent
 from xrsst.products.meshes._search import Search, xugrid
 from xrsst.products.meshes._topology import plan_areas
+
+Stage = Callable[[xr.Variable], xr.Variable]
 
 _TILE_POINTS = 2**17
 # A node with less weight than this is not felt, so a gap there does not spread to its neighbours.
@@ -45,6 +48,7 @@ class Sampler:
         self.places, self.extent = places, describe_extent(x, y)
         self.polar_turn: np.ndarray | None = None
         on_nodes = any("node" in array.dims for array in mesh.data_vars.values())
+        self.size = len(x) if on_nodes else len(corners)
 
         crs, middle = find_crs(mesh), None
         if is_geographic(crs):
@@ -66,37 +70,69 @@ class Sampler:
         self.located = self._by_tiles(locate, search, 1 + nodes.shape[1] + (self.way is not None))
 
     def __call__(self, field: xr.Variable) -> xr.Variable:
+        places = self.places
+        if places.chunks is not None and "time" not in field.dims:
+            return self._on(self.located_in_chunks, field)
+        # Its times are going to be put in one block, so it is evaluated on strips of each tile.
+        _, first, *others = self.located.chunks
+        points = BLOCK_CELLS // 2 // math.prod(field.shape[:-1]) // math.prod(map(max, others))
+        strips = [n for size in first for n in _lengths(tiles([size], max(points, 1)))]
+        result = self._on(self.located.rechunk({1: tuple(strips)}), field)
+        if places.chunks is None:
+            return result if is_lazy(field) else small(result)
+        pairs = zip(places.dims, places.chunks, strict=True)
+        return result.chunk({dim: _cut_by_both(own, result.chunksizes[dim]) for dim, own in pairs})
+
+    def stages(self, scenes: tuple[int, ...]) -> tuple[Stage, Stage]:
+        """What to do to a field before and after its means over the scenes, in these chunks.
+
+        Means and interpolation commute, so the means are taken on whichever has fewer values.
+        """
+        places, largest = self.places, self.size * max(scenes)
+        if len(places.shape) == 1 or self.size > math.prod(places.shape) or largest > BLOCK_CELLS:
+            return self, lambda means: means
+
+        def before(field: xr.Variable) -> xr.Variable:
+            if places.chunks is None and not is_lazy(field):
+                return field
+            nodes = max(BLOCK_CELLS // 2 // math.prod(field.shape[:-1]), 1)
+            return field.chunk({field.dims[-1]: nodes})
+
+        def after(means: xr.Variable) -> xr.Variable:
+            if places.chunks is None:
+                return self(means)
+            return self._on(self.located_in_chunks, means.chunk({"time": scenes}))
+
+        return before, after
+
+    @cached_property
+    def located_in_chunks(self) -> Any:
+        """In the observations' chunks, a field is evaluated by the task that subtracts it.
+
+        Otherwise Dask evaluates all scenes as soon as it can, and they wait in memory.
+        """
+        return self.located.rechunk((-1, *(self.places.chunks or ())))
+
+    def _on(self, located: Any, field: xr.Variable) -> xr.Variable:
         import dask.array as da
 
-        places, leading = self.places, field.dims[:-1]
-        vector = leading[:1] == ("component",)
+        leading = field.dims[:-1]
+        vector, dims = leading[:1] == ("component",), (*leading, *self.places.dims)
         whole = dict.fromkeys((*leading[:vector], field.dims[-1]), -1)
         values = field.to_base_variable().chunk(whole).data
         if vector and self.polar_turn is not None:
             turn = da.from_array(self.polar_turn, -1)
             values = da.map_blocks(_turned, values, -turn, meta=np.empty((0,) * field.ndim))
-        # A field with many layers is evaluated on strips of each tile.
-        _, first, *others = self.located.chunks
-        points = BLOCK_CELLS // 2 // math.prod(field.shape[:-1]) // math.prod(map(max, others))
-        strips = [n for size in first for n in _lengths(tiles([size], max(points, 1)))]
         array = da.blockwise(
             partial(_evaluate, turn=vector and self.way is not None),
-            (*leading, *places.dims),
+            dims,
             *(values, (*leading, "along the mesh")),
-            *(self.located.rechunk({1: tuple(strips)}), ("found", *places.dims)),
+            *(located, ("found", *self.places.dims)),
             *(self.nodes, None),
-            concatenate=True,
-            meta=np.empty((0,) * (len(leading) + len(places.dims))),
+            meta=np.empty((0,) * len(dims)),
             token="interpolate",
         )
-        if places.chunks is not None:
-            chunks = places.chunks
-            if "time" in leading:
-                chunks = tuple(map(_cut_by_both, chunks, array.chunks[len(leading) :]))
-            array = array.rechunk((*array.chunks[: len(leading)], *chunks))
-        elif not is_lazy(field):
-            array = array.compute(scheduler="synchronous")
-        return xr.Variable((*leading, *places.dims), array)
+        return xr.Variable(dims, array)
 
     def _by_tiles(self, locate: Any, search: Any, rows: int) -> Any:
         """One task a tile. Dask would fuse a blockwise layer into each time that reads it."""
@@ -195,7 +231,9 @@ def _locate(
     return found.reshape(-1, *x.shape)
 
 
-def _evaluate(values: np.ndarray, found: np.ndarray, nodes: np.ndarray, *, turn: bool) -> Any:
+def _evaluate(field: list[Any], located: list[Any], nodes: np.ndarray, *, turn: bool) -> Any:
+    """Blocks come in lists of one, since Dask does not fuse layers that have it join them."""
+    (values,), (found,) = field, located
     faces = found[0].astype(np.intp)
     if len(nodes):
         result = np.zeros((*values.shape[:-1], *faces.shape))
