@@ -9,6 +9,7 @@ from xrsst.reporting.checked import Checked, Ranked, Table
 from xrsst.reporting.places import figure
 
 _LISTED, _NAMED = 12, 4
+_WITH = {True: "with", False: "without"}
 
 
 def answer(checked: Checked) -> list[str]:
@@ -91,7 +92,7 @@ def by_region(checked: Checked) -> Table | None:
             str(name),
             row["best"],
             *(figure(row[rmse], row["rmse"] / 10) for rmse in ("rmse", "rmse_of_overall_best")),
-            f"{row['plausible']:,}, with{'out' * (not row['overall_best_plausible'])} {ranked.best}",
+            f"{row['plausible']:,}, {_WITH[row['overall_best_plausible']]} {ranked.best}",
         ]
         for name, row in shown.iterrows()
     ]
