@@ -10,6 +10,7 @@ from products.meshes.built import assert_reproduces, expected, linear, modelled,
 from scipy.io import savemat
 
 import xrsst
+from xrsst.products import load
 
 pytestmark = pytest.mark.usefixtures("scratch")
 
@@ -102,6 +103,9 @@ def test_the_solution_is_read_unless_a_field_is_named(write):
     assert "3413" in str(xrsst.open_velocity(path).spatial_ref.attrs)
     names = {"vx": "initialization.vx", "vy": "md.initialization.vy"}
     assert_reproduces(path, lambda x, y: 2 * linear(x, y), variables=names)
+    observed().to_netcdf("observed.nc")
+    alone = load("observed.nc", model=path, var="vy", model_variables="initialization.vy")
+    np.testing.assert_allclose(alone.modelled, 2 * expected(linear)[1])
     with pytest.raises(ValueError, match=r"no field 'vx'.*initialization\.vx"):
         xrsst.open_velocity(path, variables="vx,vy")
 

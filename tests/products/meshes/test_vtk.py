@@ -24,6 +24,7 @@ from products.meshes.built import (
 from scipy.spatial import Delaunay
 
 import xrsst
+from xrsst.products import load
 
 pytestmark = pytest.mark.usefixtures("scratch")
 UNITS = {"units": "m/yr"}
@@ -240,6 +241,18 @@ def test_a_series_is_dated_by_its_names():
     np.testing.assert_allclose(modelled(".", scene, **UNITS), 1.2 * expected(linear))
 
 
+def test_files_without_times_are_runs_unless_elmer_numbered_them():
+    points, faces = plane()
+    for i in (1, 2):
+        for name in (f"run_{i}.vtu", f"case{i}_t0001.vtu", f"case{i}_t0002.vtu"):
+            write(name, (points, [(5, faces)], flow(points, depth=1 - i)))
+    both = np.array([expected(linear), 2 * expected(linear)])
+    observed().to_netcdf("observed.nc")
+    for pattern, time in (("run_*", None), ("case*", "last")):
+        data = load("observed.nc", model=pattern, model_units="m/yr", model_time=time)
+        np.testing.assert_allclose(data.modelled.transpose("model", ...), both)
+
+
 def test_what_cannot_be_read_is_refused():
     points, faces = plane()
     both = flow(points) | {"ssavelocity": points}
@@ -250,7 +263,6 @@ def test_what_cannot_be_read_is_refused():
         "type 42": write("c.vtu", (points, [(5, faces[1:]), (42, faces[:1])], flow(points))),
         "no cells that cover": write("d.vtu", (points[:, [0, 2, 1]], [(5, faces)], flow(points))),
         "Check that it is whole": "cut.vtu",
-        "not the numbered steps": "[ab].vtu",
     }
     for message, path in cases.items():
         with pytest.raises(ValueError, match=message):

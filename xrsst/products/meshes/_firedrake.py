@@ -9,7 +9,7 @@ import xarray as xr
 from xrsst._errors import InputError
 from xrsst.products._options import ReadOptions, find, listing
 from xrsst.products.meshes._topology import (
-    names_values,
+    named_values,
     new_mesh,
     only_velocity,
     step_numbers,
@@ -71,12 +71,8 @@ def read(path: str, held: dict[str, str], name: str, reading: ReadOptions) -> xr
 
 def _choose(held: list[str], name: str, reading: ReadOptions) -> str:
     owners = {function + end: function for function in held for end in ("_x", "_y", "")}
-    if names_values(reading):
-        words = [
-            reading.var or "",
-            *(reading.variables.get(k, "") for k in ("vx", "vy", "v", "east", "north")),
-        ]
-        asked = {owners.get(find(owners, word) or "") for word in words if word}
+    if named_values(reading):
+        asked = {owners.get(find(owners, word) or "") for word in named_values(reading)}
     else:
         roles = only_velocity(velocities(list(owners)), name, reading)
         asked = {owners[roles["vx"]]} if roles else set(held)

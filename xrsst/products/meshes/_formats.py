@@ -10,11 +10,11 @@ import xarray as xr
 
 from xrsst._errors import InputError, require
 from xrsst.products._options import ReadOptions, Source, listing
-from xrsst.products.meshes import _firedrake, _issm, _mpas, _structures, _ugrid, _vtk
-from xrsst.products.meshes._topology import DEFAULT, is_mesh, names_values
+from xrsst.products.meshes import _firedrake, _issm, _mpas, _series, _structures, _ugrid, _vtk
+from xrsst.products.meshes._topology import DEFAULT, is_mesh, named_values
 
 #: The endings of the files that a folder or a pattern stands for, if it holds no grids or tables.
-SUFFIXES = _vtk.SUFFIXES
+SUFFIXES = _series.SUFFIXES
 
 _PLAIN = (".nc", ".nc4", ".cdf", ".zarr")
 _SINGLE = (".nc", ".nc4", ".cdf", ".mat", ".h5", ".hdf5")
@@ -65,7 +65,7 @@ def open_files(
 
     ``local`` gives the path of a file that may be at a URL.
     """
-    series = [file for file in files if file.lower().endswith(_vtk.SUFFIXES)]
+    series = [file for file in files if file.lower().endswith(_series.SUFFIXES)]
     sources, reading = [], replace(reading, is_model=True)
     for file, name in files.items():
         if file not in series:
@@ -76,9 +76,9 @@ def open_files(
             # ISSM's exports have everything in groups.
             grouped = None if data.data_vars else _open(path, name, reading)
             sources.append(Source(data if grouped is None else grouped, name, path=file))
-    if series:
-        name = files[min(series, key=lambda file: -_vtk.SUFFIXES.index(Path(file).suffix.lower()))]
-        sources.append(Source(_vtk.read([*map(local, series)], name, reading), name))
+    for run in _series.runs([*map(local, series)]):
+        name = Path(run.path).name
+        sources.append(Source(_vtk.read(run, name, reading), name, path=run.path))
     return sources
 
 
@@ -99,7 +99,7 @@ def prepare(source: Source, reading: ReadOptions) -> tuple[Source, ReadOptions]:
     if not is_mesh(data):
         return source, reading
     roles = {k.removeprefix(DEFAULT): v for k, v in data.attrs.items() if k.startswith(DEFAULT)}
-    roles = ({} if names_values(reading) else roles) | dict(reading.variables)
+    roles = ({} if named_values(reading) else roles) | dict(reading.variables)
     roles = {role: name for role, name in roles.items() if role not in ("x", "y")}
     return replace(source, data=data), replace(of_model, variables=roles)
 

@@ -9,7 +9,7 @@ from xrsst._errors import InputError
 from xrsst.products._options import ReadOptions, find, listing
 from xrsst.products.meshes._structures import Fields, text
 from xrsst.products.meshes._surface import Block, upper_surface
-from xrsst.products.meshes._topology import names_values, new_mesh, only_velocity, with_default
+from xrsst.products.meshes._topology import named_values, new_mesh, only_velocity, with_default
 
 _VELOCITY = re.compile(r"(^|\.)(v[xy]|vel)(surface|base|average|shear|_obs)?$", re.I)
 _SHAPES = {3: "triangle", 4: "tetrahedron", 6: "wedge"}
@@ -22,15 +22,17 @@ def models(fields: Fields) -> list[str]:
 
 def read(fields: Fields, name: str, reading: ReadOptions) -> xr.Dataset:
     prefixes = models(fields)
-    prefixes = [p for p in prefixes if any(w.startswith(p) for w in reading.names())] or prefixes
+    prefixes = [
+        p for p in prefixes if any(w.startswith(p) for w in named_values(reading))
+    ] or prefixes
     if len(prefixes) > 1:
         raise InputError(f"{name} holds the models {listing(p[:-1] for p in prefixes)}. Save one.")
     prefix = prefixes[0]
     fields = {k.removeprefix(prefix): v for k, v in fields.items() if k.startswith(prefix)}
     mesh, kept, sizes = _mesh(fields, name)
 
-    roles = {} if names_values(reading) else _velocity(fields, name, reading)
-    for word in [*roles.values(), *reading.names()]:
+    roles = {} if named_values(reading) else _velocity(fields, name, reading)
+    for word in [*roles.values(), *named_values(reading)]:
         path = word.removeprefix(prefix or "md.")
         path = find(fields, path, f"results.{path}")  # type: ignore[assignment]
         if path is None:

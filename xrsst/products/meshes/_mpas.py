@@ -11,7 +11,7 @@ from xrsst._errors import InputError
 from xrsst.products._blocks import small
 from xrsst.products._options import ReadOptions
 from xrsst.products._remarks import note
-from xrsst.products.meshes._topology import names_values, new_mesh, with_default
+from xrsst.products.meshes._topology import named_values, new_mesh, with_default
 
 _LAYERS = ("nVertInterfaces", "nVertLevels")  # Both count from the upper surface down.
 _IN_SECONDS = re.compile("uReconstruct|surfaceSpeed|[xy]velmean|observedSurfaceVelocity")
@@ -44,7 +44,7 @@ def read(data: xr.Dataset, name: str, reading: ReadOptions) -> xr.Dataset:
     axes = {"east": "Zonal", "north": "Meridional"} if sphere else {"vx": "X", "vy": "Y"}
     choices = [{role: f"uReconstruct{axis}" for role, axis in axes.items()}, {"v": "surfaceSpeed"}]
     roles = next((c for c in choices if set(c.values()) <= set(mesh.data_vars)), {})
-    used = reading.names() if names_values(reading) else roles.values()
+    used = named_values(reading) or roles.values()
     if any("nVertLevels" in data[word].dims for word in used if word in data.variables):
         note(
             "top layer",

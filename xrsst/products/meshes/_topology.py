@@ -109,16 +109,18 @@ def with_default(data: xr.Dataset, product: str, roles: Mapping[str, str]) -> xr
     return data.assign_attrs({DEFAULT + k: v for k, v in roles.items()}, product=product)
 
 
-def names_values(reading: ReadOptions) -> bool:
-    """Whether the user has said which variable to read."""
-    return bool(reading.var or {"vx", "vy", "v", "east", "north"} & set(reading.variables))
+def named_values(reading: ReadOptions) -> list[str]:
+    """The variables that the user has asked for. ``var`` holds for a model unless others do."""
+    roles = ("vx", "vy", "v", "east", "north")
+    named = [reading.variables[role] for role in roles if role in reading.variables]
+    return named if len(named) == 1 or not reading.var else [reading.var]
 
 
 def only_velocity(
     pairs: Sequence[tuple[str, str]], name: str, reading: ReadOptions
 ) -> dict[str, str]:
     """The one pair of components among those that a format may hold, if the user names none."""
-    if names_values(reading) or not pairs:
+    if named_values(reading) or not pairs:
         return {}
     choices = [f"vx={x},vy={y}" for x, y in pairs]
     if len(pairs) > 1:
@@ -145,8 +147,5 @@ def velocities(fields: Sequence[Any]) -> list[tuple[str, str]]:
 
 def step_numbers(numbers: Sequence[int]) -> np.ndarray:
     """Labels for steps without times, from 0 if their own numbers would be taken for years."""
-    return (
-        np.arange(len(numbers))
-        if min(numbers) >= 1800 and max(numbers) <= 2500
-        else np.array(numbers)
-    )
+    like_years = min(numbers) >= 1800 and max(numbers) <= 2500
+    return np.array(numbers) - like_years * min(numbers)

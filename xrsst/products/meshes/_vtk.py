@@ -1,7 +1,6 @@
 """VTU files, in partitions (PVTU) and in series (PVD), as Elmer/Ice and Firedrake write them."""
 
 import re
-from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,19 +11,16 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from xrsst._errors import InputError
-from xrsst.products._options import ReadOptions, listing
+from xrsst.products._options import ReadOptions
+from xrsst.products.meshes._series import Run
 from xrsst.products.meshes._surface import Block, upper_surface
 from xrsst.products.meshes._topology import (
     new_mesh,
     only_velocity,
-    step_numbers,
     velocities,
     with_default,
 )
-from xrsst.products.meshes._vtu import Vtu, components, listed, naming_damage
-from xrsst.products.reading.names import dates_in_name
-
-SUFFIXES = (".vtu", ".pvtu", ".pvd")
+from xrsst.products.meshes._vtu import Vtu, components, naming_damage
 
 # By VTK's numbers: linear cells, quadratic ones, and Lagrange's of any order.
 _SHAPES = {
@@ -38,14 +34,11 @@ _SHAPES = {
 }
 _WITHOUT_AREA = (0, 1, 2, 3, 4, 21, 35, 68, 75)
 _IN_RASTER_ORDER = {8: [0, 1, 3, 2], 11: [0, 1, 3, 2, 4, 5, 7, 6]}
-# Elmer's names for the partitions of one step, now and formerly.
-_PARTITION = re.compile(r"_\d+np\d+(?=(_t\d+)?\.vtu$)|\d{4}par(?=\d{4}\.vtu$)")
-_STEP = re.compile(r"\d+(?=\.p?vtu$)", re.I)
 
 
-def read(files: list[str], name: str, reading: ReadOptions) -> xr.Dataset:
+def read(run: Run, name: str, reading: ReadOptions) -> xr.Dataset:
     """The upper surface, with each component of a vector as a field: velocity_x, velocity_y."""
-    steps, times = _steps(files, name)
+    steps, times = run.steps, run.times
     pieces = _pieces(steps[0])
     if not pieces:
         raise InputError(f"{name} has no cells. Export the mesh's cells too.")
@@ -83,50 +76,8 @@ def read(files: list[str], name: str, reading: ReadOptions) -> xr.Dataset:
     return with_default(mesh, "VTK", only_velocity(velocities(list(fields)), name, reading))
 
 
-def _steps(files: list[str], name: str) -> tuple[list[list[str]], np.ndarray | None]:
-    """The VTU files of each step, and the steps' times if there are several."""
-    series = [file for file in files if file.lower().endswith(".pvd")]
-    if len(series) > 1:
-        raise InputError(f"{listing(series, 4)} are several series. Name one.")
-    if series:
-        timed: dict[float, list[str]] = defaultdict(list)
-        for file, entry in listed(series[0], "DataSet", "file"):
-            timed[float(entry.get("timestep") or 0)] += _partitions(file)
-        if not timed:
-            raise InputError(f"{name} lists no files. Name the VTU files themselves.")
-        return list(timed.values()), np.array(list(timed)) if len(timed) > 1 else None
-
-    whole = {file: _partitions(file) for file in files if file.lower().endswith(".pvtu")}
-    covered = {piece for pieces in whole.values() for piece in pieces}
-    for file in files:
-        if file not in covered and not file.lower().endswith(".pvtu"):
-            whole.setdefault(_PARTITION.sub("", file), []).append(file)
-    if len(whole) == 1:
-        return list(whole.values()), None
-    dates = [dates_in_name(_name(file)) for file in whole]
-    if all(len(found) == 1 for found in dates):
-        return list(whole.values()), np.ravel(dates)
-    numbers = [_STEP.search(file) for file in whole]
-    if not all(numbers) or len({_STEP.sub("", Path(file).name) for file in whole}) > 1:
-        raise InputError(
-            f"{listing(map(_name, whole), 4)} are not the numbered steps of one run. Name one "
-            "file, or the PVTU or PVD file that lists them."
-        )
-    numbered = sorted(zip((int(n[0]) for n in numbers if n), whole.values(), strict=True))
-    steps = [pieces for _, pieces in numbered]
-    if Vtu(steps[0][0]).time() is None:
-        return steps, step_numbers([number for number, _ in numbered])
-    return steps, np.array([Vtu(pieces[0]).time() for pieces in steps], float)
-
-
 def _name(file: str) -> str:
     return Path(file).name
-
-
-def _partitions(file: str) -> list[str]:
-    if file.lower().endswith(".pvtu"):
-        return [piece for piece, _ in listed(file, "Piece", "Source")]
-    return [file]
 
 
 def _pieces(files: Any) -> list[tuple[Vtu, Any]]:
