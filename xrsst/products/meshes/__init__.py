@@ -7,14 +7,14 @@ from 0 and are padded with -1. Values, units, times and the CRS are left as the 
 since ``reading/`` interprets those for grids and meshes alike.
 
 - `open_files` opens the formats that are not plain NetCDF, and names those that cannot be read.
-  `unwrapped` does as much for xugrid's objects.
+  `unwrapped` does as much for xugrid's objects, and `refuse` names a file given in the wrong place.
 - `prepare` turns UGRID and MPAS Datasets into meshes, and names a format's own velocity.
 - `is_mesh`, `location`, `topology`, `at_values` and `check_same` answer the readers' questions,
   and take grids and points too.
 - `Sampler` locates the observations once, and then evaluates any number of fields there.
 """
 
-from xrsst.products.meshes._formats import SUFFIXES, open_files, prepare, unwrapped
+from xrsst.products.meshes._formats import SUFFIXES, open_files, prepare, refuse, unwrapped
 from xrsst.products.meshes._sampling import Sampler
 from xrsst.products.meshes._topology import (
     LOCATIONS,
@@ -35,6 +35,7 @@ __all__ = [
     "location",
     "open_files",
     "prepare",
+    "refuse",
     "topology",
     "unwrapped",
 ]

@@ -18,6 +18,7 @@ SUFFIXES = _series.SUFFIXES
 
 _PLAIN = (".nc", ".nc4", ".cdf", ".zarr")
 _SINGLE = (".nc", ".nc4", ".cdf", ".mat", ".h5", ".hdf5")
+_OF_MODEL = ReadOptions(is_model=True)
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _PARAVIEW = "Open it in ParaView, apply Append Datasets, and save the result as .vtu."
 _ISSM = "Load it in ISSM, and save it with saveasstruct(md, 'model.mat') or export_netCDF."
@@ -80,6 +81,15 @@ def open_files(
         name = Path(run.path).name
         sources.append(Source(_vtk.read(run, name, reading), name, path=run.path))
     return sources
+
+
+def refuse(file: str) -> None:
+    """For where a mesh has no place: say what the file is, rather than that it is not NetCDF."""
+    name, ending = Path(file).name, file.lower().endswith
+    if ending(SUFFIXES) or not (ending(_PLAIN) or _open(file, name, _OF_MODEL) is None):
+        raise InputError(
+            f"{name} holds a model on a mesh. Give the observations first, and this after --model."
+        )
 
 
 def unwrapped(item: Any) -> Any:
