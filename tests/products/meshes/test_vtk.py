@@ -213,6 +213,18 @@ def test_quadratic_cells_reproduce_a_quadratic_field(kind):
     assert_reproduces(write("a.vtu", (nodes[:, :3], [(kind, cells)], arrays)), quadratic, **UNITS)
 
 
+@pytest.mark.parametrize("version", ["0.1", "2.2"])
+def test_a_lagrange_hexahedron_on_its_side_in_the_old_and_the_new_numbering(version):
+    corners = np.array([[x, y, z] for z in (0, 1) for x, y in ((0, 0), (1, 0), (1, 1), (0, 1))])
+    edges = EDGES[8] if version == "2.2" else EDGES[8].replace("26 37", "37 26")
+    between = [*"01234567", *edges.split(), *HIGHER[29][1].split()]
+    level, s, t = np.array([corners[list(map(int, word))].mean(axis=0) for word in between]).T
+    points = np.column_stack([X0 + SIDE * s, Y0 + SIDE * t, 100 * level])
+    path = Path(write("a.vtu", (points, [(72, [range(27)])], flow(points, quadratic, 1 - level))))
+    path.write_bytes(path.read_bytes().replace(b'"2.2"', f'"{version}"'.encode(), 1))
+    assert_reproduces(path, quadratic, **UNITS)
+
+
 def test_a_series_is_dated_by_its_pvd_file_and_otherwise_numbered():
     points, faces = plane()
     for step in (9, 10, 11):

@@ -108,6 +108,10 @@ def _blocks(pieces: list[tuple[Vtu, Any]], name: str) -> list[Block]:
             for size in np.unique(sizes[types == kind]):
                 cells = np.flatnonzero((types == kind) & (sizes == size))
                 order = np.array(_IN_RASTER_ORDER.get(int(kind), range(size)))
+                if kind == 72 and float(file.root.get("version", 0)) < 2.1:
+                    # Before VTK 9, the last two edges of Lagrange's hexahedron were swapped.
+                    edges = order[8 : 8 + 12 * (round(size ** (1 / 3)) - 2)].reshape(12, -1)
+                    edges[[10, 11]] = edges[[11, 10]]
                 table = nodes[ends[cells, None] - size + order]
                 blocks.append(Block(shape, table + first_node, cells + first_cell))
         first_node, first_cell = (
