@@ -18,6 +18,8 @@ petsc_version=3.24.0
 cat >"$prefix/activate" <<SETTINGS
 export PETSC_DIR="$prefix/petsc-$petsc_version" PETSC_ARCH=arch-firedrake OMP_NUM_THREADS=1
 export PATH="$prefix/venv/bin:\$PATH"
+# A lone Open MPI process would otherwise start a daemon, and both would listen on the network.
+export OMPI_MCA_ess_singleton_isolated=1 OMPI_MCA_btl=self,vader
 SETTINGS
 if [ "$(id -u)" = 0 ]; then
   echo 'export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1' >>"$prefix/activate"
@@ -89,6 +91,6 @@ once petsc
 once firedrake
 
 cd "$project"
-"$python" -m pip install --quiet --editable ".[all]" hypothesis pytest
-XRSST_REQUIRE="firedrake ${XRSST_REQUIRE:-}" "$python" -m pytest tests/models/test_firedrake.py
+"$python" -m pip install --quiet --editable ".[all]" hypothesis ipykernel nbclient pytest
+XRSST_REQUIRE="firedrake ${XRSST_REQUIRE:-}" "$python" -m pytest tests/models/test_{firedrake,linearise}.py
 echo "To use this environment: . $prefix/activate"

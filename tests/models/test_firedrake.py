@@ -5,39 +5,21 @@ import os
 import shutil
 import subprocess
 import sys
-import warnings
 
 import numpy as np
 import pytest
 import xarray as xr
 from distributed import Client
+from firedrake_needed import QUIET, needed
 from icepack_values import CENTRE_LINE, SPEEDS
 
 import xrsst
 from xrsst._errors import InputError
 from xrsst.cli import main
 from xrsst.models import ConvergenceError, IceStream, Stokes, simulate
-from xrsst.models._backends import missing
 from xrsst.products.matching.firedrake import evaluate, is_function
 
-# A lone Open MPI process would otherwise start a daemon, and both would listen on the network.
-os.environ.setdefault("OMPI_MCA_ess_singleton_isolated", "1")
-os.environ.setdefault("OMPI_MCA_btl", "self,vader")
-
-pytestmark = pytest.mark.filterwarnings(
-    "ignore::DeprecationWarning:(firedrake|pyop2|ufl|FIAT|finat|gem|tsfc|loopy|pymbolic|islpy)"
-)
-
-
-def needed(package):
-    problems = missing((package,))
-    if problems and package in os.environ.get("XRSST_REQUIRE", "").replace(",", " ").split():
-        pytest.fail(problems[0])
-    if problems:
-        pytest.skip(problems[0].partition(". ")[0])
-    # What these say about their own build, as they are imported, is not under test.
-    with warnings.catch_warnings(action="ignore"):
-        return importlib.import_module(package)
+pytestmark = QUIET
 
 
 @pytest.fixture(autouse=True)
