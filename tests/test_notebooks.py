@@ -4,6 +4,7 @@ from pathlib import Path
 
 import nbformat
 import pytest
+from firedrake_needed import skip_without
 
 FOLDER = Path(__file__).parents[1] / "notebooks"
 every_notebook = pytest.mark.parametrize(
@@ -38,8 +39,12 @@ def assert_clean(notebook):
 
 @every_notebook
 def test_it_runs_and_shows_what_is_stored(path):
-    fresh = runpy.run_path(FOLDER / "refresh.py")["executed"](path)
-    stored = nbformat.read(path, as_version=4)
+    stored, refresh = nbformat.read(path, as_version=4), runpy.run_path(FOLDER / "refresh.py")
+    for package in stored.metadata.get("needs", {}).get("packages", ()):
+        skip_without(package)
+    if problems := refresh["lacking"](path):
+        pytest.skip(problems[0])
+    fresh = refresh["executed"](path)
     assert_clean(fresh)
     assert figures(fresh) == figures(stored) > 0, REFRESH
     found = ["embedded" if token == "icepack" else token for token in tokens(fresh)]
@@ -54,7 +59,19 @@ def test_what_is_stored_is_small_clean_and_labelled(path):
     assert_clean(notebook)
     counts = [cell.execution_count for cell in notebook.cells if cell.cell_type == "code"]
     assert counts == list(range(1, len(counts) + 1)), REFRESH
-    assert "**synthetic**" in notebook.cells[0].source
+    is_real = "data" in notebook.metadata.get("needs", {})
+    assert ("**real**" if is_real else "**synthetic**") in notebook.cells[0].source
     for cell in notebook.cells:
-        links = re.findall(r"\]\(([^)#]+)", cell.source) if cell.cell_type == "markdown" else []
+        prose = cell.source if cell.cell_type == "markdown" else ""
+        links = re.findall(r"\]\((?!https?:)([^)#]+)", prose)
         assert [link for link in links if not (FOLDER / link).exists()] == []
+
+
+def test_refreshing_keeps_a_notebook_that_cannot_run(tmp_path, monkeypatch, capsys):
+    stored = (FOLDER / "5_ross_ice_shelf.ipynb").read_bytes()
+    (copy := tmp_path / "ross.ipynb").write_bytes(stored)
+    monkeypatch.setenv("XRSST_TEST_DATA", str(tmp_path))
+    monkeypatch.setattr("sys.argv", ["refresh.py", str(copy)])
+    runpy.run_path(FOLDER / "refresh.py", run_name="__main__")
+    assert "XRSST_TEST_DATA does not" in capsys.readouterr().out
+    assert copy.read_bytes() == stored

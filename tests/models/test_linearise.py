@@ -88,7 +88,7 @@ class Setting:
 
 @pytest.fixture(scope="module")
 def shelf():
-    icepack, it = needed("icepack"), Setting()
+    it, icepack = Setting(), needed("icepack")
     fd = it.fd
     thickness = it.field(500 - 100 * it.x)
     first = fd.Function(it.vectors).interpolate(fd.as_vector([100 + 200 * it.x, 0]))
@@ -106,11 +106,9 @@ def shelf():
         return solver.diagnostic_solve(velocity=first, thickness=thickness, log_fluidity=theta)
 
     it.observe(simulation(it.truth))
-    it.problem = icepack.statistics.StatisticsProblem(
-        simulation, it.loss, it.smoothness, it.field(0)
-    )
+    it.problem = icepack.statistics.StatisticsProblem(simulation, it.loss, it.smoothness, it.truth)
     estimator = icepack.statistics.MaximumProbabilityEstimator(
-        it.problem, algorithm="bfgs", gradient_tolerance=1e-9, max_iterations=300, memory=50
+        it.problem, gradient_tolerance=1e-6, step_tolerance=1e-2
     )
     it.theta = estimator.solve()
     it.fit = linearise(it.problem, it.theta, it.data)

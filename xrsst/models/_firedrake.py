@@ -125,7 +125,10 @@ class FiredrakeStokes:
 
 class IcepackIceStream:
     def __init__(self, model: IceStream) -> None:
-        import icepack
+        with warnings.catch_warnings():
+            # Under Jupyter, icepack's progress bars ask for widgets. None is shown here.
+            warnings.filterwarnings("ignore", "IProgress not found")
+            import icepack
 
         self._spaces = spaces = _Spaces(model._grid)
         self._first_guess = model._first_guess()
