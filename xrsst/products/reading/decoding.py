@@ -138,7 +138,7 @@ def gaps_of(stored: xr.Variable, *, is_velocity: bool) -> Gaps:
 
 def _default_fills(kept: np.dtype, meant: np.dtype, has_others: bool) -> list[float]:
     """What netCDF puts in an integer that is never written, and the usual gaps of rasters."""
-    if kept.kind not in "iu":
+    if kept.kind not in "iu" or kept.itemsize == 1:  # Bytes have too few values to spare one.
         return []
     limits, shift = np.iinfo(kept), kept.itemsize == 8
     default = limits.min + 1 + shift if kept.kind == "i" else limits.max - shift

@@ -87,7 +87,9 @@ def period_in_name(name: str, row: Convention, *, instants: bool) -> Span | None
         return _instant(dates[0]) if len(dates) == 1 else None
     stem = re.sub(r"\.[A-Za-z]\w*$", "", name)
     # A model's years may be few, and IGM pads them with zeros.
-    number = re.search(r"-(\d{1,4}\.\d+|00\d{4}(\.\d+)?)$", stem) if instants else None
+    number = (
+        re.search(r"-(\d{1,4}\.\d+|00\d{4}(\.\d+)?)$", stem) if row.dates == "instants" else None
+    )
     years = [number[1]] if number else re.findall(rf"(?<![\d.]){YEAR}\.\d+(?![\d.])", stem)
     if len(years) in (1, 2):
         dates = list(from_years(np.array(years, float)))
