@@ -1,8 +1,8 @@
 """The set of models that may be the best, in simulated and in real noise, and its cost.
 
-python benchmarks/ranking.py [levels] [bedrock] [speed]
+python benchmarks/ranking.py [levels] [bedrock] [speed] [memory]
 
-The last two parts read the real files of XRSST_TEST_DATA.
+bedrock and speed read the real files of XRSST_TEST_DATA.
 """
 
 import os
@@ -90,27 +90,50 @@ def speed() -> None:
             with netCDF4.Dataset(path, "a") as file:
                 blend = speeds @ RANDOM.dirichlet([1, 1, 1]) * RANDOM.normal(1, 0.03)
                 file["velsurf_mag"][:] = np.ma.masked_invalid(blend)
-        (reading, ranking), peak = in_new_process(
-            timed, folder / "test_vel_g9000m.nc", Path(scratch)
-        )
+        observed = folder / "test_vel_g9000m.nc"
+        against_reading("500 runs on the Greenland grid", observed, Path(scratch))
+        files = sorted(Path(scratch).glob("*.nc"))
+        runs = xr.concat([xr.load_dataset(path)["velsurf_mag"] for path in files], "member")
+        (Path(scratch) / "one").mkdir()
+        runs.to_netcdf(Path(scratch) / "one" / "members.nc")
+        against_reading("The same as members of one file", observed, Path(scratch) / "one")
+
+
+def memory() -> None:
+    """30 runs of two components on a grid of five million cells."""
+    axes = {"y": 100.0 * np.arange(2000), "x": 100.0 * np.arange(2500)}
+    field = ("y", "x"), RANDOM.normal(100, 5, (2000, 2500)).astype("f4"), {"units": "m/yr"}
+    run = xr.Dataset(dict.fromkeys(("vx", "vy"), field), axes)
+    with tempfile.TemporaryDirectory() as scratch:
+        run.assign(vx_error=5.0, vy_error=5.0).to_netcdf(observed := Path(scratch) / "observed.nc")
+        (folder := Path(scratch) / "runs").mkdir()
+        for number in range(30):
+            (run + number).to_netcdf(folder / f"run_{number:02}.nc")
+        _, peak = in_new_process(ranked, observed, folder)
+    row("30 runs on five million cells", f"{peak:.2f} GB", "2 GB", peak < 2)
+
+
+def against_reading(name: str, observed: Path, folder: Path) -> None:
+    (reading, ranking), peak = in_new_process(timed, observed, folder)
     ratio = ranking / reading
     figure = f"{ratio:.2f}× the {reading:.1f} s of reading them; {peak:.2f} GB"
-    row("500 runs on the Greenland grid", figure, "3×; 2 GB", ratio <= 3 and peak < 2)
+    row(name, figure, "3×; 2 GB", ratio <= 3 and peak < 2)
+
+
+def ranked(observed: Path, folder: Path) -> None:
+    xrsst.rank(xrsst.residuals(observed, folder / "*.nc")).compute()
 
 
 def timed(observed: Path, folder: Path) -> list[float]:
     def read() -> None:
-        for path in folder.iterdir():
+        for path in folder.glob("*.nc"):
             with xr.open_dataset(path) as run:
                 run["velsurf_mag"].load()
 
-    def rank() -> None:
-        xrsst.rank(xrsst.residuals(observed, folder / "*.nc")).compute()
-
-    return side_by_side(read, rank, repeats=2)
+    return side_by_side(read, lambda: ranked(observed, folder), repeats=2)
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (levels, bedrock, speed)}
+    parts = {part.__name__: part for part in (levels, bedrock, speed, memory)}
     for name in sys.argv[1:] or parts:
         parts[name]()

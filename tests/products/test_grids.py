@@ -46,7 +46,7 @@ def site(tmp_path_factory):
             4,
             crs,
             place,
-            "f8",
+            "float64",
         ) as raster:
             raster.write(np.concatenate([1e3 * velocity, SIGMA + 0 * noise]))
             raster.descriptions, raster.units = ("vx", "vy", "errx", "erry"), ["m/yr"] * 4
@@ -81,6 +81,25 @@ def test_a_model_that_runs_during_only_some_scenes(site):
     model = model.expand_dims(time=pd.to_datetime(["2018-01-20", "2018-03-01"]))
     found = xrsst.residuals(folder / "pairs", model).residual
     assert_array_equal(found.notnull().any(["component", "row", "column"]), [0, 1, 1, 0, 0, 0])
+
+
+def test_granules_in_two_crss_with_one_error_each(make_map):
+    granules = []
+    for day, crs in enumerate((32607, 3413), 1):
+        own = pyproj.Transformer.from_crs(32607, crs, always_xy=True).transform
+        x, y = own(WEST, NORTH)
+        step = np.subtract(own(WEST + 1, NORTH), (x, y))
+        axes = x + 120 * np.arange(day + 1), y - 120 * np.arange(3)
+        data = make_map(
+            lambda x, y, step=step: 500 * step[:, None, None] + 0 * x, *axes, crs=f"EPSG:{crs}"
+        )
+        data.vx.attrs = data.vy.attrs = {"units": "m/yr", "error": 7.0}
+        dates = {f"acquisition_date_img{i}": f"2019-0{i}-0{day}" for i in (1, 2)}
+        granules.append(data.assign(img_pair_info=((), 0, dates)).chunk())
+    found = xrsst.residuals(granules, (500, 0))
+    assert found.residual.count() == 2 * (6 + 9)
+    assert abs(found.residual).max() < 0.1
+    assert_allclose(found.sigma[0, :, 0, 0], [7, 7 / 1.036], rtol=1e-3)
 
 
 def test_one_verdict_with_regions_in_one_run_or_two(site):

@@ -45,8 +45,15 @@ def test_zeros_are_a_caveat_unless_they_are_masked(tmp_path):
 
 def test_a_doubt_outlasts_the_opening_of_the_file():
     with pytest.warns(UserWarning, match="not plausible"):
-        model = xrsst.open_velocity(steady(units="m/day").chunk().compute()).chunk()
+        model = xrsst.open_velocity(steady(units="m/day")).chunk()
     assert said("not plausible", xrsst.check(stack(), model, sigma=5).caveats)
+
+
+def test_residuals_that_were_formed_earlier_bring_their_remarks(tmp_path):
+    xrsst.residuals(stack(crs="EPSG:3413"), steady()).to_netcdf(tmp_path / "r.nc")
+    assert said(
+        "The model states no CRS", xrsst.check(tmp_path / "r.nc", sigma=5).to_dict()["notes"]
+    )
 
 
 def test_observations_outside_the_model_are_counted():

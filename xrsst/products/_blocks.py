@@ -37,10 +37,10 @@ def stored_chunks(variable: xr.Variable) -> dict[Hashable, int]:
 
 
 def choose_chunks(
-    stored: Mapping[Hashable, int], sizes: Mapping[Hashable, int], *, to_sort: bool
+    stored: Mapping[Hashable, int], sizes: Mapping[Hashable, int], *, to_sort: bool, runs: int = 1
 ) -> dict[Hashable, int]:
     """Blocks made of whole stored chunks, so that each chunk is read once."""
-    chunks = dict(stored)
+    chunks, cells = dict(stored), cells_for_each(runs)
     if to_sort and math.prod({**chunks, "time": sizes["time"]}.values()) <= _LARGEST_BLOCK:
         chunks["time"] = sizes["time"]  # The sort then happens inside each block.
     while math.prod(chunks.values()) > _LARGEST_BLOCK:
@@ -52,10 +52,18 @@ def choose_chunks(
             dim = min(growing, key=lambda dim: chunks[dim])
             step = steps[dim] * max(1, chunks[dim] // steps[dim] // 8)
             grown = {**chunks, dim: min(chunks[dim] + step, sizes[dim])}
-            if math.prod(grown.values()) > BLOCK_CELLS:
+            if math.prod(grown.values()) > cells * chunks.get("model", 1):
                 break
             chunks = grown
+    if "model" in chunks:
+        fitting = max(1, BLOCK_CELLS // math.prod(chunks.values()))
+        chunks["model"] = min(chunks["model"] * fitting, sizes["model"])
     return chunks
+
+
+def cells_for_each(runs: int) -> int:
+    """The size of a block, of which that of every run must be in memory at once."""
+    return max(BLOCK_CELLS // runs, 2**16)
 
 
 def apply(

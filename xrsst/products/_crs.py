@@ -232,8 +232,8 @@ def _transformer(source: str, target: str) -> Any:
 
 
 def _definition(attrs: dict[str, Any]) -> str | None:
-    for key in _DEFINITIONS:
-        if text := str(_storable(attrs.get(key, "")) or "").strip():
+    for key in filter(attrs.__contains__, _DEFINITIONS):
+        if text := str(_storable(attrs[key]) or "").strip():
             if (code := text.removesuffix(".0")).isdigit():
                 return f"EPSG:{code}"
             return re.sub(r"(?i)^(\+init=)?epsg", "EPSG", text) if text.count("+") <= 1 else text

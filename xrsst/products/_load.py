@@ -148,7 +148,12 @@ def _minus_same_layout(data: xr.Dataset, model: Any, reading: ReadOptions) -> xr
         modelled = xr.Variable((), constant[0])
     else:
         name = next(iter(reading.variables.values()), reading.var)
-        other = residual_file(_items(model)[0], replace(reading, var=name, variables={}))
+        if isinstance(model, dict) or len(files := _items(model)) > 1:
+            raise InputError(
+                f"{name} is not on a grid or at points with x and y, so it can be compared with "
+                "only one model's file. Check one model at a time."
+            )
+        other = residual_file(files[0], replace(reading, var=name, variables={}))
         field = other["residual"]
         field = field.squeeze(
             [d for d in field.dims if d not in observed.dims and field.sizes[d] == 1], drop=True

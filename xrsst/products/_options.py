@@ -14,6 +14,8 @@ ROLES = (*VALUE_ROLES, "east", "north", "x", "y", "time", "time_start", "time_en
 DATE_KINDS = ("instants", "pairs", "means", "years", "months")
 #: For a model's metres or year: whatever the observations' are, so that nothing is converted.
 SAME = "same"
+#: The dimension of several runs.
+MODEL = "model"
 
 Variables = Mapping[str, str] | Sequence[str] | str | None
 
@@ -32,12 +34,16 @@ class ReadOptions:
     is_model: bool = False
     var: str | None = None
     sigma: str | None = None
+    needs_errors: bool = True
     metres: str | None = None
     year_days: float | str | None = None
     dates: str | None = None
     time: Any = None
     #: The CRS in which to place the data, whatever their own.
     frame: dict[str, Any] | None = None
+    #: The file's dimension of runs, which becomes `MODEL`; and how many runs are read side by side.
+    members: Hashable | None = None
+    runs: int = field(default=1, compare=False)
 
     def __post_init__(self) -> None:
         if self.metres not in (None, "map", "ground", SAME):

@@ -9,6 +9,10 @@ from typing import NamedTuple
 
 from xrsst._errors import ReliabilityWarning
 
+ATTRIBUTE = "remarks"
+#: The topic of the doubt about gaps that are stored as zeros.
+ZEROS = "zeros"
+
 
 class Remark(NamedTuple):
     topic: str
@@ -19,6 +23,8 @@ class Remark(NamedTuple):
     cause: str = ""
     #: If it is known, the share of the speed that is at stake.
     share: float | None = None
+    #: Whether it was made when a Dataset was opened, and so is not warned of again.
+    is_old: bool = False
 
 
 _GATHERED: ContextVar[list[Remark] | None] = ContextVar("remarks", default=None)
@@ -30,7 +36,7 @@ def tell(*remarks: Remark) -> None:
     for remark in remarks:
         if found is not None:
             found += [] if remark in found else [remark]
-        elif remark.is_doubt or remark.cause:
+        elif (remark.is_doubt or remark.cause) and not remark.is_old:
             category = UserWarning if remark.is_doubt else ReliabilityWarning
             warnings.warn(remark.text, category, stacklevel=2)
 
@@ -41,10 +47,6 @@ def doubt(topic: str, text: str) -> None:
 
 def note(topic: str, text: str, *, cause: str = "", share: float | None = None) -> None:
     tell(Remark(topic, text, cause=cause, share=share))
-
-
-def is_gathering() -> bool:
-    return _GATHERED.get() is not None
 
 
 @contextmanager
@@ -67,8 +69,16 @@ def one_for_each_topic(remarks: Iterable[Remark]) -> list[Remark]:
 
 def as_attribute(remarks: list[Remark]) -> dict[str, str]:
     """So that a Dataset that was opened earlier still brings its remarks to a check."""
-    return {"remarks": json.dumps(remarks, ensure_ascii=False)} if remarks else {}
+    return {ATTRIBUTE: json.dumps(remarks, ensure_ascii=False)} if remarks else {}
+
+
+def for_later(remarks: Iterable[Remark]) -> dict[str, str]:
+    """The same, once they are told. Zeros are looked for anew, as the user may mask them."""
+    return as_attribute([each._replace(is_old=True) for each in remarks if each.topic != ZEROS])
 
 
 def from_attribute(attrs: dict) -> list[Remark]:
-    return [Remark(*fields) for fields in json.loads(attrs.get("remarks", "[]"))]
+    try:
+        return [Remark(*fields[:6]) for fields in json.loads(attrs.get(ATTRIBUTE, "[]"))]
+    except (ValueError, TypeError, LookupError):
+        return []  # Someone else's remarks.

@@ -22,7 +22,7 @@ Paths = str | os.PathLike[str] | xr.Dataset | xr.DataArray | Iterable[Any]
 _SUFFIXES = {
     "geotiff": (".tif", ".tiff", ".vrt"),
     "table": (".csv", ".tsv", ".txt", ".dat", ".csv.gz", *workbook.SUFFIXES),
-    "store": (".nc", ".nc4", ".cdf", ".zarr", *meshes.SUFFIXES),
+    "store": (".nc", ".nc4", ".cdf", ".zarr"),
 }
 _OTHER_WORKBOOKS = (".xls", ".ods")
 _SIDECARS = (".xml", ".ovr", ".tfw", ".prj", ".shp", ".shx", ".dbf", ".cpg")
@@ -156,16 +156,21 @@ def _expand_url(url: str) -> list[str]:
     )
 
 
+def _meshes(files: list[str]) -> list[str]:
+    return [file for file in files if file.lower().endswith(meshes.SUFFIXES)]
+
+
 def _matched(pattern: str, files: list[str]) -> list[str]:
-    files = [file for file in files if _known_kind(file)] or files
+    files = [file for file in files if _known_kind(file)] or _meshes(files) or files
     if not files:
         raise InputError(f"No file matches {pattern}. Check the pattern.")
     return sorted(files)
 
 
 def _in_folder(folder: str, files: list[str]) -> list[str]:
-    files = [f for f in files if _known_kind(f) and not name_of(f).startswith((".", "~$"))]
+    files = [f for f in files if not name_of(f).startswith((".", "~$"))]
     files = [f for f in files if not name_of(f).endswith((".txt", ".dat"))]
+    files = [f for f in files if _known_kind(f)] or _meshes(files)
     # Beside other data, a workbook is someone's notes.
     files = [f for f in files if not name_of(f).lower().endswith(workbook.SUFFIXES)] or files
     kinds = sorted({kind_of(file) for file in files})

@@ -7,8 +7,9 @@ import xarray as xr
 
 from xrsst.products._blocks import BLOCK_CELLS
 from xrsst.products._conventions import is_velocity
-from xrsst.products._remarks import Remark, gathered, one_for_each_topic
-from xrsst.products.reading.values import ZEROS, judge_zeros
+from xrsst.products._options import MODEL
+from xrsst.products._remarks import ZEROS, Remark, gathered, one_for_each_topic
+from xrsst.products.reading.values import judge_zeros
 
 #: Data of up to so many cells are counted whole. Of larger ones, a few blocks are read.
 _COUNTED, _BLOCKS = 4 * BLOCK_CELLS, 4
@@ -23,9 +24,9 @@ def reviewed(data: xr.Dataset, remarks: list[Remark], *, zeros_anew: bool) -> li
     may not be those that count.
     """
     remarks = one_for_each_topic(remarks)
-    if not {"observed", "modelled"} <= set(data):
+    if not {"observed", "modelled"} <= set(data) or "quantity" not in data.attrs:
         return remarks
-    windows, outside, seen, fastest = _windows(data["observed"].variable), 0, 0, 0.0
+    windows, outside, seen, fastest = _windows(data["residual"].variable), 0, 0, 0.0
     sigma: list[float] = []
     is_open = any(remark.share for remark in remarks)
     quantity = data.attrs.get("quantity")
@@ -38,11 +39,13 @@ def reviewed(data: xr.Dataset, remarks: list[Remark], *, zeros_anew: bool) -> li
         if is_open and "sigma" in part and not sigma:
             sigma = [np.nanmedian(s) for s in [part["sigma"].values] if np.isfinite(s).any()]
         # What only some of several runs lack is counted by their ranking.
-        lacking = model.isnull().all(set(model.dims) & {"model"})
+        lacking = model.isnull().all(set(model.dims) & {MODEL})
         lacking = lacking.any(set(model.dims) & {"component"})
         if not (zeros_anew or lacking.any() or outside):
             continue
-        observed = part["observed"].variable.compute()
+        observed = (
+            part["observed"].variable.transpose("component", ..., missing_dims="ignore").compute()
+        )
         valid = observed.notnull().any([dim for dim in observed.dims if dim == "component"])
         outside, seen = outside + int((valid & lacking).sum()), seen + int(valid.sum())
         values = observed.values.reshape(observed.sizes.get("component", 1), -1)
@@ -71,11 +74,13 @@ def _windows(variable: xr.Variable) -> list[dict]:
     edges = {
         dim: list(itertools.pairwise(np.cumsum([0, *sizes]).tolist()))
         for dim, sizes in variable.chunksizes.items()
-        if dim != "component"
+        if dim not in ("component", MODEL)
     }
     # From corner to corner, since a model mostly ends towards the edges.
     windows = {
         tuple(spans[round(share * (len(spans) - 1))] for spans in edges.values())
         for share in np.linspace(0, 1, _BLOCKS)
     }
+    if all(len(spans) == 1 for spans in edges.values()):
+        return [{}]
     return [{d: slice(*span) for d, span in zip(edges, w, strict=True)} for w in sorted(windows)]

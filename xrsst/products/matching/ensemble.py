@@ -1,8 +1,9 @@
 """What was given as the model: one run, or several by name."""
 
 import os
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,14 +11,14 @@ import xarray as xr
 
 from xrsst._errors import InputError
 from xrsst.products._dates import seconds
-from xrsst.products._options import ReadOptions, Source, fold
+from xrsst.products._options import MODEL, ReadOptions, Source, fold
 from xrsst.products.files.paths import open_sources
 from xrsst.products.matching import firedrake, grouping
 from xrsst.products.matching.model import as_constant
 from xrsst.products.reading.velocity import as_product, joined, read, read_each
 
-#: The dimension of runs, and the attribute by which residuals say that they have it.
-MODEL, MEMBERS = "model", "members"
+#: The attribute by which residuals say that they have a dimension of runs.
+MEMBERS = "members"
 _MEMBER_NAMES = {
     *("model", "member", "run", "realization", "realisation", "ensemble", "ensemblemember"),
     *("experiment", "expid", "memberid", "runid", "modelid", "ens", "exp"),
@@ -31,10 +32,11 @@ def members_of(data: xr.Dataset) -> str | None:
 
 
 def open_models(model: Any, reading: ReadOptions) -> Any:
-    """One model, ready to be evaluated; or a dict of several."""
+    """One model, ready to be evaluated; or several, as a dict or along the dimension ``model``."""
     if isinstance(model, Mapping) and not isinstance(model, xr.Dataset):
         if not model or len(set(map(str, model))) < len(model):
             raise InputError("Give at least one model, and give each a name of its own.")
+        reading = replace(reading, runs=len(model))
         return {name: _named(name, each, reading) for name, each in model.items()}
     if _needs_no_reading(model):
         return model
@@ -51,7 +53,7 @@ def open_models(model: Any, reading: ReadOptions) -> Any:
     sources = open_sources(model, reading)
     if dim := _member_dim(sources[0].data):
         return _members(sources, dim, reading)
-    parts = read_each(sources, reading)
+    parts = read_each(sources, replace(reading, runs=len(sources)))
     pieces = [grouping.Piece(s.path, _span(part)) for s, part in zip(sources, parts, strict=True)]
     if (runs := grouping.runs(pieces)) is None:
         return joined(parts, sources, reading)
@@ -98,7 +100,7 @@ def _member_dim(data: xr.Dataset) -> Hashable | None:
     return found[0] if found else None
 
 
-def _members(sources: list[Source], dim: Hashable, reading: ReadOptions) -> dict[Hashable, Any]:
+def _members(sources: list[Source], dim: Hashable, reading: ReadOptions) -> Any:
     """The files are slices of one ensemble."""
     labels = sources[0].data[dim].values
     if any(dim not in s.data.dims or not np.array_equal(s.data[dim], labels) for s in sources):
@@ -110,11 +112,27 @@ def _members(sources: list[Source], dim: Hashable, reading: ReadOptions) -> dict
         raise InputError(
             f"The labels of the model's members along {dim!r} repeat. Make them unique."
         )
-    runs = {}
+    runs, reading = {}, replace(reading, runs=len(names))
     for position, name in enumerate(names):
         own = [replace(s, data=s.data.isel({dim: position}, drop=True)) for s in sources]
         runs[name] = joined(read_each(own, reading), own, reading)
+        if "x" in runs[name].dims:  # On a grid, all the members are read and evaluated as one.
+            reading = replace(reading, members=dim)
+            whole = joined(read_each(sources, reading), sources, reading)
+            return whole.assign_coords({MODEL: labels_of(names)})
     return runs
+
+
+def labels_of(names: Iterable[Hashable]) -> np.ndarray:
+    labels = np.array([name if isinstance(name, Real) else str(name) for name in names])
+    return labels if labels.dtype.kind in "iuf" else labels.astype(object)
+
+
+def names_of(models: Any) -> np.ndarray | None:
+    """The labels of what `open_models` gave, if it is several runs."""
+    if isinstance(models, dict):
+        return labels_of(models)
+    return models[MODEL].values if isinstance(models, xr.Dataset) and MODEL in models.dims else None
 
 
 def _span(part: xr.Dataset) -> tuple[float, float] | None:

@@ -1,6 +1,7 @@
 """A model in the observations' own measure: their metres, their year, and their idea of north."""
 
-from functools import partial
+import json
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from xrsst.products._blocks import apply
 from xrsst.products._conventions import record_of
 from xrsst.products._crs import Crs, Projection, can_project, is_geographic, projection
 from xrsst.products._options import SAME
-from xrsst.products._remarks import is_gathering, note
+from xrsst.products._remarks import note
 from xrsst.products._sampling import Places, at_places
 from xrsst.products._scale import misplacement, stretch
 from xrsst.products.reading.grids import compass, rotation, scaled_speed
@@ -93,15 +94,13 @@ def _metres(model: dict, own: Crs | None, observed: dict, places: Places) -> Any
     # On one map, and with nothing to suggest otherwise, a doubt is only worth a check's note.
     is_usual = way is None and ours != "ground" and not (ours and theirs)
     is_usual &= bool(ours) or not record_of(observed.get("product")).scenes
-    if is_usual and not is_gathering():
-        return None
 
     between = partial(_between, way, crs, own)
     # Models are mostly fitted to such products, so one that does not say is taken to be like them.
     chosen = (ours, theirs or ours) if ours and theirs != SAME else None
-    x, y = places.sketch()
+    x, y = (tuple(axis.ravel()) for axis in np.broadcast_arrays(*places.sketch()))
     possible = {
-        (a, b): between(a, b, x, y)
+        (a, b): _sketched(way, json.dumps([crs, own], default=str), a, b, x, y)
         for a in ([ours] if ours else _KINDS)
         for b in ([theirs] if theirs in _KINDS else _KINDS)
     }
@@ -118,6 +117,15 @@ def _metres(model: dict, own: Crs | None, observed: dict, places: Places) -> Any
         )
     is_needed = chosen and chosen != ("ground",) * 2 and (way or chosen[0] != chosen[1])
     return partial(between, *chosen) if chosen and is_needed else None
+
+
+@lru_cache(maxsize=32)
+def _sketched(
+    way: Projection | None, maps: str, ours: str, theirs: str, x: tuple, y: tuple
+) -> np.ndarray:
+    """`_between` at a few places, which many runs share."""
+    crs, own = json.loads(maps)
+    return _between(way, crs, own, ours, theirs, np.array(x), np.array(y))
 
 
 def _apart(first: np.ndarray, second: np.ndarray) -> float:

@@ -200,6 +200,10 @@ def _over_time(
         start, end = (np.broadcast_to(side, places.shape) for side in (start, end))
     first = observed["vx" if "vx" in observed else "v"].variable
     lengths = first.chunksizes.get("time", (start.size,)) if not pointwise else (start.size,)
+    # On a coarse mesh, the means are taken first.
+    before, after = (
+        at.stages(lengths) if isinstance(at, meshes.Sampler) else (at, lambda means: means)
+    )
     edges, pieces = np.cumsum(lengths)[:-1], []
     for begins, ends in zip(
         np.split(start.ravel(), edges), np.split(end.ravel(), edges), strict=True
@@ -208,10 +212,10 @@ def _over_time(
         known = np.isfinite(begins)
         low = max(np.searchsorted(left, begins[known].min(initial=left[-1])) - 1, 0)
         high = max(np.searchsorted(right, ends[known].max(initial=right[0])) + 2, low + 2)
-        field = at(stacked(model.isel(time=slice(low, high))))
+        field = before(stacked(model.isel(time=slice(low, high))))
         mean = partial(span_means, left=left[low:high], right=right[low:high], stepwise=stepwise)
         pieces.append(_reduce_time(mean, field, begins, ends, pointwise))
-    joined = xr.Variable.concat(pieces, "time") if len(pieces) > 1 else pieces[0]
+    joined = after(xr.Variable.concat(pieces, "time") if len(pieces) > 1 else pieces[0])
     return joined.isel(time=0) if not pointwise and not along else joined
 
 

@@ -1,6 +1,7 @@
 """``independent_pairs``: the scenes of a stack whose errors have no cause in common."""
 
 import re
+import unicodedata
 import warnings
 from bisect import bisect_left, insort
 from collections.abc import Hashable
@@ -234,7 +235,7 @@ def _scenes(data: xr.Dataset, count: int | None = None) -> list[tuple[float, flo
 
 
 def _mission(sensor: str) -> str:
-    plain = re.sub(r"[\W_]", "", sensor.casefold())
+    plain = re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", sensor).casefold())
     return next(
         (name for name, pattern in _MISSIONS.items() if re.fullmatch(pattern, plain)), plain
     )

@@ -1,7 +1,8 @@
 """``residuals``: observed minus modelled, at the observations."""
 
+import math
 from collections.abc import Hashable, Sequence
-from numbers import Real
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,14 @@ import xarray as xr
 
 from xrsst._errors import InputError
 from xrsst._units import METRES_PER_YEAR, conversion
-from xrsst.products._blocks import apply
+from xrsst.products import _remarks
+from xrsst.products._blocks import apply, cells_for_each
 from xrsst.products._conventions import is_speed
 from xrsst.products._crs import COORDINATE, find_crs, with_crs
-from xrsst.products._options import ReadOptions
+from xrsst.products._options import MODEL, ReadOptions
 from xrsst.products.areas.masks import inside
 from xrsst.products.files.paths import Paths
-from xrsst.products.matching.ensemble import MEMBERS, MODEL, open_models
+from xrsst.products.matching.ensemble import MEMBERS, names_of, open_models
 from xrsst.products.matching.model import evaluate, stacked
 from xrsst.products.reading.velocity import as_product, read
 
@@ -58,7 +60,8 @@ def residuals(
         ``observed``, ``modelled``, ``residual`` and, if the product has errors, ``sigma``, in
         m/yr, with a dimension ``component`` (vx, vy) unless the attribute ``quantity`` is
         ``"speed"``. Each has only the dimensions along which it varies. Observations outside the
-        mask, and residuals without an error, are NaN.
+        mask, and residuals without an error, are NaN. The attribute ``remarks`` lists what was
+        assumed, such as a CRS.
 
     Raises
     ------
@@ -74,8 +77,12 @@ def residuals(
     >>> result.residual.sel(component="vx", y=0).values.tolist()
     [1.0, -1.0]
     """
-    product = as_product(observed, ReadOptions())
-    data = subtract(product, open_models(modelled, ReadOptions(is_model=True)), mask)
+    with _remarks.gathered() as found:
+        product = as_product(observed, ReadOptions())
+        data = subtract(product, open_models(modelled, ReadOptions(is_model=True)), mask)
+    remarks = _remarks.one_for_each_topic(found)
+    _remarks.tell(*remarks)
+    data.attrs |= _remarks.for_later(remarks)
     return turned(data) if along_flow else data
 
 
@@ -88,9 +95,7 @@ def from_files(
     *,
     keep_errors: bool,
 ) -> xr.Dataset:
-    product = read(files, reading)
-    if not keep_errors:
-        product = product.drop_vars([name for name in product if str(name).endswith("_error")])
+    product = read(files, replace(reading, needs_errors=keep_errors))
     model = open_models(model, of_model)
     for each in model.values() if isinstance(model, dict) else [model]:
         if reading.var and isinstance(each, xr.Dataset):
@@ -156,8 +161,10 @@ def _turn_errors(first: np.ndarray, second: np.ndarray, *model: np.ndarray) -> n
 
 def subtract(product: xr.Dataset, modelled: Any, mask: Any) -> xr.Dataset:
     names = ("vx", "vy") if "vx" in product else ("v",)
-    several = isinstance(modelled, dict)
-    model = _of_runs(modelled, product) if several else evaluate(modelled, product)
+    runs = names_of(modelled)
+    product = product if runs is None else _in_blocks_for(len(runs), product)
+    model = (_of_runs if isinstance(modelled, dict) else evaluate)(modelled, product)
+    model = model.transpose("component", MODEL, ..., missing_dims="ignore")
     observed = stacked(product)
     sigma = stacked(product, "_error") if all(f"{n}_error" in product for n in names) else None
     if "component" not in model.dims and "component" in observed.dims:
@@ -173,7 +180,7 @@ def subtract(product: xr.Dataset, modelled: Any, mask: Any) -> xr.Dataset:
     inputs = [observed, model]
     if sigma is not None and (sigma.chunks is not None or np.isnan(sigma.values).any()):
         inputs.append(sigma)
-    dims = _with_runs(dims) if several else dims
+    dims = dims if runs is None else _with_runs(dims)
     residual = apply(_difference, *inputs, dims=dims, dtype=float)
 
     units = {key: value for key, value in product[names[0]].attrs.items() if key == "units"}
@@ -187,8 +194,8 @@ def subtract(product: xr.Dataset, modelled: Any, mask: Any) -> xr.Dataset:
     )
     if "component" in dims:
         data = data.assign_coords(component=np.array(names, object))
-    if several:
-        data = data.assign_coords({MODEL: _labels(modelled)}).assign_attrs({MEMBERS: MODEL})
+    if runs is not None:
+        data = data.assign_coords({MODEL: runs}).assign_attrs({MEMBERS: MODEL})
     return with_crs(data, find_crs(product))
 
 
@@ -197,9 +204,15 @@ def _with_runs(dims: Sequence[Hashable]) -> tuple[Hashable, ...]:
     return (*dims[:first], MODEL, *dims[first:])
 
 
-def _labels(runs: dict[Hashable, Any]) -> np.ndarray:
-    labels = np.array([name if isinstance(name, Real) else str(name) for name in runs])
-    return labels if labels.dtype.kind in "iuf" else labels.astype(object)
+def _in_blocks_for(runs: int, product: xr.Dataset) -> xr.Dataset:
+    """Small enough for a scene's block of all the runs to be in memory at once."""
+    first = next(iter(product.values())).variable
+    sides = {dim: max(sizes) for dim, sizes in first.chunksizes.items() if dim != "time"}
+    if (parts := math.ceil(math.prod(sides.values()) / cells_for_each(runs))) == 1:
+        return product
+    dim = next(iter(sides))
+    chunks = {dim: math.ceil(sides[dim] / parts)}
+    return product.assign({k: v.chunk(chunks) for k, v in product.items() if dim in v.dims})
 
 
 def _of_runs(runs: dict[Hashable, Any], product: xr.Dataset) -> xr.Variable:

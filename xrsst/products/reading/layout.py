@@ -12,7 +12,8 @@ from xrsst._units import length_factor
 from xrsst.products import _crs, meshes
 from xrsst.products._blocks import small, take
 from xrsst.products._conventions import LATITUDES, LONGITUDES, NAMES
-from xrsst.products._options import ReadOptions, Source, find, listing, named
+from xrsst.products._options import MODEL, ReadOptions, Source, find, listing, named
+from xrsst.products._remarks import note
 
 # Set on the CRS of points whose components lie along the axes of some unnamed projection.
 UNKNOWN_AXES = "component_axes_unknown"
@@ -69,6 +70,7 @@ def find_layout(
         along = (x.dims or y.dims or variable.dims)[0]
         dims = {along: "obs"}
         x, y = (axis.set_dims({along: variable.sizes[along]}) for axis in (x, y))
+    dims = {reading.members: MODEL} | dims if reading.members in variable.dims else dims
     extra = [dim for dim, size in variable.sizes.items() if dim not in dims and size > 1]
     if extra or not dims:
         raise InputError(
@@ -106,7 +108,7 @@ def find_layout(
 
 def landmarks(source: Source, layout: Layout) -> str | None:
     """A few places, with the latitudes and any longitudes that the file gives for them."""
-    spatial = {dim: role for dim, role in layout.dims.items() if role != "time"}
+    spatial = {dim: role for dim, role in layout.dims.items() if role not in ("time", MODEL)}
     spatial = {"node": "node"} if meshes.is_mesh(source.data) else spatial
     variables = {k: v for k, v in source.data.variables.items() if set(v.dims) == set(spatial)}
     lon, lat = (
@@ -163,7 +165,13 @@ def without_unplaced(data: xr.Dataset) -> xr.Dataset:
     ]
     if not axes:
         return data
-    return take(data, "obs", np.flatnonzero(np.isfinite(axes).all(axis=0)))
+    placed = np.isfinite(axes).all(axis=0)
+    if not placed.all():
+        note(
+            "unplaced",
+            f"{(~placed).sum():,} of {placed.size:,} rows have no place, and are left out.",
+        )
+    return take(data, "obs", np.flatnonzero(placed))
 
 
 def find_axis(

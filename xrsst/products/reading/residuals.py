@@ -13,6 +13,7 @@ from xrsst.products._blocks import small
 from xrsst.products._conventions import LATITUDES, LONGITUDES, NAMES, is_speed
 from xrsst.products._crs import find_crs, from_user, with_crs
 from xrsst.products._options import ReadOptions, Source, find, listing, named
+from xrsst.products._remarks import from_attribute, tell
 from xrsst.products.files import paths
 from xrsst.products.reading.decoding import decoded, gaps_of, unpacked
 from xrsst.products.reading.grids import DIMS
@@ -60,6 +61,7 @@ def from_residual_files(files: list[Item], reading: ReadOptions) -> xr.Dataset:
 def residual_file(file: Item, reading: ReadOptions) -> xr.Dataset:
     source = unpacked(_open(file, reading))
     data = source.data
+    tell(*from_attribute(data.attrs))
     if reading.var is None and "residual" not in data.variables:
         if holds_velocity(source):
             raise _needs_model(source.name)

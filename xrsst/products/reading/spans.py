@@ -150,7 +150,9 @@ def _from_attributes(attrs: Mapping[Any, Any], *, lone: bool) -> Span | None:
             ([find(attrs, *NAMES[f"time_{side}"]) or "" for side in ("start", "end")], "pairs")
         )
     for both, kind in keys:
-        dates = as_dates(xr.Variable("side", np.array([str(attrs.get(k, "")) for k in both])))
+        if not set(both) <= set(attrs):
+            continue
+        dates = as_dates(xr.Variable("side", np.array([str(attrs[k]) for k in both])))
         if dates is not None and not np.isnat(dates).any():
             return Span(dates[0], dates[1], kind)
     return None

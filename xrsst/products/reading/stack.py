@@ -93,7 +93,8 @@ def _check_alike(part: xr.Dataset, name: str, first: xr.Dataset, first_name: str
     if set(part.data_vars) != set(first.data_vars):
         raise InputError(
             f"{first_name} comes with {listing(first.data_vars)}, but {name} with "
-            f"{listing(part.data_vars)}. Give the same bands for every scene."
+            f"{listing(part.data_vars)}. Give the same bands for every scene; or, if only errors "
+            "are lacking, one noise level for all with --sigma NUMBER."
         )
     if "time_start" not in part.coords and (dim == "time" or "time_start" in first.coords):
         raise InputError(

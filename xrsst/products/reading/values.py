@@ -8,11 +8,9 @@ from xrsst._units import DAYS_IN_YEAR, METRES_PER_YEAR, conversion, is_per_year,
 from xrsst.products._blocks import BLOCK_CELLS, is_lazy, stored_chunks
 from xrsst.products._conventions import Convention, is_velocity
 from xrsst.products._options import SAME, ReadOptions, Source
-from xrsst.products._remarks import doubt
+from xrsst.products._remarks import ZEROS, doubt
 from xrsst.products.reading.decoding import decoded, gaps_of
 
-#: The topic of the doubt about zeros, which a mask or a change of the values can lift.
-ZEROS = "zeros"
 # In m/yr. Only the peak of a surge comes near _FASTEST.
 _TOO_SLOW, _FASTEST, _TOO_FAST = 1e-3, 3e4, 1e5
 

@@ -1,0 +1,198 @@
+"""One file, or the files of one scene, as a plain Dataset of velocities."""
+
+import re
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xrsst._errors import InputError
+from xrsst._units import METRES_PER_YEAR
+from xrsst.products import _blocks, _remarks, meshes
+from xrsst.products._conventions import UNKNOWN, Convention, record_of
+from xrsst.products._crs import can_project, find_crs, is_geographic, projection, with_crs
+from xrsst.products._dates import as_dates
+from xrsst.products._options import (
+    ReadOptions,
+    Source,
+    listing,
+)
+from xrsst.products._scale import misplacement
+from xrsst.products.reading import values
+from xrsst.products.reading.decoding import decoded, gaps_of, unpacked
+from xrsst.products.reading.grids import from_east_and_north
+from xrsst.products.reading.layout import (
+    EAST_NORTH,
+    LANDMARKS,
+    Layout,
+    find_layout,
+    flatten_stations,
+    landmarks,
+)
+from xrsst.products.reading.scenes import scene_coordinates
+from xrsst.products.reading.variables import recognise, with_bands_apart
+
+
+def was_opened(data: xr.Dataset) -> bool:
+    return {"product", "source_variables"} <= set(data.attrs)
+
+
+def read_one(source: Source, reading: ReadOptions, inspect: bool) -> xr.Dataset:
+    source, reading = meshes.prepare(source, reading)
+    source = unpacked(with_bands_apart(source, reading))
+    row, roles = recognise(source, reading)
+    if was_opened(source.data) and "year_days" not in source.data.attrs:
+        # An earlier release did not record the measures.
+        known = record_of(source.data.attrs["product"])
+        row = replace(row, metres=known.metres, year_days=known.year_days)
+    if reading.is_model:
+        roles = {role: name for role, name in roles.items() if not role.endswith("_error")}
+    velocities = [role for role in roles if not role.endswith("_error")]
+    _check_shapes(source, roles, velocities[0])
+    source = flatten_stations(source, roles[velocities[0]], reading)
+    layout = find_layout(source, roles[velocities[0]], reading, east_north=bool(row.east_north))
+    factors, units = values.find_factors(source, roles, row, reading)
+    if inspect and units == METRES_PER_YEAR:
+        values.inspect(source, roles, factors, reading)
+    coords = scene_coordinates(source, layout, row, roles, reading)
+    chunks = _chunks(
+        source.data.variables[roles[velocities[0]]], layout, coords.get("time"), reading.runs
+    )
+
+    arrays: dict[str, xr.Variable] = {}
+    for role in velocities:
+        stored, label = source.data.variables[roles[role]], f"{role}_error"
+        stated = source.data.variables[roles[label]] if label in roles else None
+        stated = (
+            _error_attribute(stored, row) if stated is None and not reading.is_model else stated
+        )
+        error = None if stated is None else _arrange(stated, layout, chunks)
+        gaps = gaps_of(stored, is_velocity=units == METRES_PER_YEAR)
+        arrays[role] = decoded(_arrange(stored, layout, chunks), gaps, factors[role], error)
+        if stated is not None and error is not None:
+            gaps = gaps_of(stated, is_velocity=units == METRES_PER_YEAR)
+            arrays[label] = decoded(error, gaps, factors.get(label, factors[role]), error)
+    for role, array in arrays.items():
+        array.attrs, array.encoding = {"units": units} if units else {}, {}
+        if role in velocities and (methods := source.data[roles[role]].attrs.get("cell_methods")):
+            array.attrs["cell_methods"] = str(methods)
+
+    attrs = {
+        "product": source.data.attrs["product"]
+        if was_opened(source.data) or meshes.is_mesh(source.data)
+        else row.product,
+        "source": source.name,
+        "source_variables": ",".join(f"{role}={name}" for role, name in roles.items()),
+        "source_units": reading.units
+        or str(source.data[roles[velocities[0]]].attrs.get("units", row.units or "")),
+    } | values.measures(source, roles[velocities[0]], row, reading)
+    ordered = dict(sorted(arrays.items(), key=lambda item: item[0].endswith("_error")))
+    data = with_crs(
+        xr.Dataset(ordered, layout.coords | coords | meshes.topology(source.data), attrs),
+        layout.crs,
+    )
+    return _on_its_map(data, source, layout, row, reading, inspect)
+
+
+def _on_its_map(
+    data: xr.Dataset,
+    source: Source,
+    layout: Layout,
+    row: Convention,
+    reading: ReadOptions,
+    inspect: bool,
+) -> xr.Dataset:
+    """With east and north rotated and the CRS tested; or without a CRS, ready for that later."""
+    attrs = source.data.attrs
+    places = attrs.get(LANDMARKS) or (landmarks(source, layout) if inspect else None)
+    east_north = "vx" in data and (row.east_north == "always" or EAST_NORTH in attrs)
+    if layout.crs is None:
+        return data.assign_attrs(
+            ({LANDMARKS: places} if places else {}) | ({EAST_NORTH: 1} if east_north else {})
+        )
+    if places and can_project() and (distance := misplacement(places, layout.crs)):
+        _remarks.doubt(
+            f"latitudes {reading.is_model}",
+            f"The CRS of {source.name} puts it {distance:,.0f} km from its own latitudes and "
+            f"longitudes. If those are right, give the true CRS, as in "
+            f"{reading.option('crs', 'EPSG:3413')}.",
+        )
+    is_plain = is_geographic(layout.crs) and not re.search("rotat|ob_tran", str(layout.crs))
+    return from_east_and_north(data, layout.crs) if east_north and not is_plain else data
+
+
+def _check_shapes(source: Source, roles: dict[str, str], first: str) -> None:
+    dims = set(source.data[roles[first]].dims)
+    for role, name in roles.items():
+        variable = source.data[name]
+        if variable.dtype.kind not in "iuf":
+            raise InputError(f"{name} in {source.name} does not hold numbers. Name another.")
+        if not (set(variable.dims) <= dims if "error" in role else set(variable.dims) == dims):
+            raise InputError(
+                f"{name} in {source.name} has the dimensions {listing(variable.dims)}, unlike "
+                f"{roles[first]}. Put them on one grid first."
+            )
+
+
+def _chunks(
+    variable: xr.Variable, layout: Layout, time: xr.Variable | None, runs: int
+) -> dict[Hashable, int] | None:
+    """Blocks for a variable that is still on disk, under the file's own dimension names."""
+    if not _blocks.is_on_disk(variable):
+        return None
+    stored = _blocks.stored_chunks(variable)
+    unsorted = (
+        time is not None and time.dims == ("time",) and not time.to_index().is_monotonic_increasing
+    )
+    chosen = _blocks.choose_chunks(
+        {role: stored[dim] for dim, role in layout.dims.items()},
+        {role: variable.sizes[dim] for dim, role in layout.dims.items()},
+        to_sort=unsorted,
+        runs=runs,
+    )
+    return {dim: chosen[role] for dim, role in layout.dims.items()}
+
+
+def _arrange(
+    variable: xr.Variable, layout: Layout, chunks: dict[Hashable, int] | None
+) -> xr.Variable:
+    variable = variable.isel({dim: 0 for dim in variable.dims if dim not in layout.dims})
+    dims = [dim for dim in layout.dims if dim in variable.dims]
+    if [layout.dims[dim] for dim in dims] in ([], ["time"]):
+        variable = _blocks.small(variable)
+    elif chunks and not _blocks.is_lazy(variable):
+        variable = variable.chunk({dim: chunks[dim] for dim in dims})
+    return xr.Variable([layout.dims[dim] for dim in dims], variable.transpose(*dims).data)
+
+
+def _error_attribute(variable: xr.Variable, row: Convention) -> xr.Variable | None:
+    if row.error_attribute not in variable.attrs:
+        return None
+    return xr.Variable((), float(np.ravel(variable.attrs[row.error_attribute])[0]))
+
+
+def reopened(data: xr.Dataset, reading: ReadOptions) -> xr.Dataset:
+    """A stack on several grids is only ever made here, so it needs no reading."""
+    x, y = (_blocks.small(data[axis].variable[(0,) * data[axis].ndim]).values for axis in "xy")
+    moved = projection(find_crs(data), reading.frame, x, y)
+    if moved or reading.names() or reading.units or reading.crs or reading.dates:
+        raise InputError(
+            "These scenes on several grids were opened before. Give their own files, so that "
+            "they can be read with these options, and in the CRS of any result that is resumed."
+        )
+    times = {
+        name: data[name].variable for name in ("time", "time_start", "time_end") if name in data
+    }
+    data = data.assign_coords(
+        {n: xr.Variable(v.dims, as_dates(v), _kinds(v)) for n, v in times.items()}
+    )
+    data = data.assign_attrs(
+        values.measures(Source(data, ""), next(map(str, data)), UNKNOWN, reading)
+    )
+    return data.chunk() if any(_blocks.is_on_disk(a.variable) for a in data.values()) else data
+
+
+def _kinds(variable: xr.Variable) -> dict[Hashable, Any]:
+    return {k: v for k, v in variable.attrs.items() if k not in ("units", "calendar")}
