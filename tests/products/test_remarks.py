@@ -97,6 +97,12 @@ def test_a_result_from_before_models_were_converted_resumes(tmp_path):
     )
 
 
+def test_a_series_at_one_place_is_explained_by_a_constant():
+    series = stack(scenes=40).isel(x=0, y=0)
+    found = xrsst.check(series, "80,100", sigma=5).to_dict()
+    assert found["patterns"][0]["pattern"] == "constant"
+
+
 def test_stable_ground_gives_sigma_to_data_that_state_none():
     data = stack(0.0, scenes=12)
     rock = xr.ones_like(data.vx[0], bool).drop_vars("time")

@@ -135,6 +135,7 @@ CONVENTIONS = (
         ("VX", "VY"),
         ("ERRX", "ERRY"),
         mark="(?-i:^ERRX$)|^antarctica?_ice_vel",
+        scenes="mosaics",
         season=(7, 6),
     ),
     replace(_CCI, velocity=_EASTING.velocity, mark=_MONTHLY_CCI, dates="months"),
@@ -158,7 +159,13 @@ CONVENTIONS = (
     Convention("generic", ("u", "v"), speed=("speed", "speed_error")),
     *(
         Convention("generic", names, east_north="always")
-        for names in (("ve", "vn"), ("v_east", "v_north"), ("vel_east", "vel_north"))
+        for names in (
+            ("ve", "vn"),
+            *(
+                _both(name, "east", "north")
+                for name in ("v_{}", "vel_{}", "velocity_{}", "{}_velocity")
+            ),
+        )
     ),
     Convention(
         "generic",

@@ -1,5 +1,6 @@
 """``independent_pairs``: the scenes of a stack whose errors have no cause in common."""
 
+import math
 import re
 import unicodedata
 import warnings
@@ -159,32 +160,40 @@ def overlapping_at_one_place(data: xr.Dataset) -> int:
 
 @dataclass
 class _Taken:
-    """The stretches of time that kept scenes have used, in order, for each mission."""
+    """The stretches of time that kept scenes have used, in order.
+
+    Images are filed by mission and by date, so that no list grows long. Mosaics share one list.
+    """
 
     mosaics: bool
     slack: float
-    spans: dict[str, list[tuple[float, float]]] = field(default_factory=dict)
+    spans: dict[str, dict[int, list[tuple[float, float]]]] = field(default_factory=dict)
     longest: float = 0.0
 
     def add(self, start: float, end: float, mission: str) -> None:
-        if np.isfinite(start + end):
+        if math.isfinite(start + end):
+            filed = self.spans.setdefault("" if self.mosaics else mission, {})
             for span in self._spans(start, end):
-                insort(self.spans.setdefault(mission, []), span)
+                insort(filed.setdefault(self._drawer(span[0]), []), span)
                 self.longest = max(self.longest, span[1] - span[0])
 
     def is_free(self, start: float, end: float, mission: str) -> bool:
-        if not np.isfinite(start + end):
+        if not math.isfinite(start + end):
             return False  # An undated scene cannot be shown to be independent.
-        for other, spans in self.spans.items():
-            if mission and other and mission != other and not self.mosaics:
+        for other, filed in self.spans.items():
+            if mission and other and mission != other:
                 continue
             for low, high in self._spans(start, end):
-                near = spans[
-                    bisect_left(spans, (low - self.longest,)) : bisect_left(spans, (high,))
-                ]
-                if any(stop > low for _, stop in near):
-                    return False
+                earliest = low - self.longest
+                for drawer in range(self._drawer(earliest), self._drawer(high) + 1):
+                    spans = filed.get(drawer, [])
+                    near = spans[bisect_left(spans, (earliest,)) : bisect_left(spans, (high,))]
+                    if any(stop > low for _, stop in near):
+                        return False
         return True
+
+    def _drawer(self, time: float) -> int:
+        return 0 if self.mosaics else int(time // (32 * _DAY))
 
     def _spans(self, start: float, end: float) -> list[tuple[float, float]]:
         if self.mosaics:

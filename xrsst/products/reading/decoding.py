@@ -56,7 +56,7 @@ def _with_own_packing(source: Source) -> xr.Dataset:
     each = {
         key: np.ravel(data.attrs[plural])
         for key, plural in (("scale_factor", "scales"), ("add_offset", "offsets"))
-        if plural in data.attrs
+        if np.ravel(data.attrs.get(plural, "")).dtype.kind == "f"
     }
     bands = [name for name, array in data.data_vars.items() if array.ndim > 1]
     if not bands or not (shared or each):

@@ -120,7 +120,14 @@ def _on_its_map(
             f"{reading.option('crs', 'EPSG:3413')}.",
         )
     is_plain = is_geographic(layout.crs) and not re.search("rotat|ob_tran", str(layout.crs))
-    return from_east_and_north(data, layout.crs) if east_north and not is_plain else data
+    if not east_north or is_plain:
+        return data
+    _remarks.note(
+        f"rotated {reading.is_model}",
+        f"The components of {source.name} were taken to point east and north, and rotated. If they "
+        f"lie along x and y, name them with {reading.option('variables', 'vx=NAME,vy=NAME')}.",
+    )
+    return from_east_and_north(data, layout.crs)
 
 
 def _check_shapes(source: Source, roles: dict[str, str], first: str) -> None:

@@ -8,7 +8,7 @@ import xarray as xr
 from xrsst._errors import InputError
 from xrsst._store import check_stamp
 from xrsst._units import conversion, velocity_factor
-from xrsst.products import _crs
+from xrsst.products import _crs, meshes
 from xrsst.products._blocks import small
 from xrsst.products._conventions import LATITUDES, LONGITUDES, NAMES, is_speed
 from xrsst.products._crs import find_crs, from_user, with_crs
@@ -134,6 +134,7 @@ def _open(file: Item, reading: ReadOptions) -> Source:
         check_stamp(file)
         return _with_named_axes(Source(file, "The Dataset"), reading, {})
     if paths.kind_of(file) == "store":
+        meshes.refuse(file)
         return _with_named_axes(Source(paths.open_store(file), paths.name_of(file)), reading, {})
     if is_geotiff(file) and reading.var is None:
         raise _needs_model(paths.name_of(file))

@@ -23,6 +23,9 @@ KIND, SLACK = "scene_kind", "slack_seconds"
 #: Set there if the user said what the dates mean, which then outweighs every guess.
 STATED = "scene_kind_stated"
 
+#: The topic of the remark that a name was taken for a period.
+PERIOD = "period"
+
 _PERIODS = {"years": "Y", "months": "M"}
 _FEWEST_WINDOWS = 6
 
@@ -73,9 +76,9 @@ def dated(
         kind = "pairs" if meaning == "pairs" else "mosaics"
     elif kind == "pairs" and not (row.scenes or kept or fields["sensor"] is not None):
         kind = "mosaics" if is_map and _are_windows(first, last, source, reading) else kind
-    if span.guess and not (reading.dates or row.dates or row.scenes or reading.is_model):
+    if span.guess and not (reading.dates or row.dates or row.scenes):
         note(
-            "period",
+            f"{PERIOD} {reading.is_model}",
             f"By its name, {source.name} was taken as {span.guess}. If it is not, give its two "
             f"dates there, or pass {reading.option('dates', 'instants')}.",
         )
@@ -180,6 +183,14 @@ def _periods(
             raise InputError(
                 f"{source.name} has one date, and no span. Say what it is the mean of, as in "
                 f"{reading.option('dates', 'years')} or months."
+            )
+        if not reading.is_model:
+            text = (
+                f"{source.name} is a mean with one date and no span, and was taken as an instant."
+            )
+            note(
+                "means",
+                f"{text} Say what it is the mean of, as in {reading.option('dates', 'years')}.",
             )
         return None
     steps = np.diff(known)

@@ -61,7 +61,8 @@ def measures(
 ) -> dict[str, str | float]:
     """``metres`` and ``year_days`` of the values: the user's, the file's or its product's."""
     attrs = source.data.attrs
-    metres = reading.metres or attrs.get("metres", row.metres)
+    metres = reading.metres or attrs.get("metres")
+    metres = metres if str(metres) in ("map", "ground", SAME) else row.metres
     metres = metres or ("ground" if row.east_north == "always" else None)
     days = reading.year_days or attrs.get("year_days", row.year_days)
     units = reading.units or _units_of(source.data.variables[name]) or row.units

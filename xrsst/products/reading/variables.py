@@ -44,12 +44,12 @@ def with_bands_apart(source: Source, reading: ReadOptions) -> Source:
             # Errors may be a second variable over the same bands.
             suffix = "_error" if re.search("err|sigma|std|uncert", str(name), re.I) else ""
             bands = {f"{w}{suffix}": array.variable.isel({dim: i}) for i, w in enumerate(labels)}
-            if taken := sorted(set(bands) & set(data.variables)):
+            if taken := sorted(set(bands) & set(data.variables) - {name}):
                 raise InputError(
                     f"Several variables of {source.name} have the band {taken[0]}. Keep the one "
                     "that holds the velocity."
                 )
-            data = data.assign(bands).assign({name: ((), 0)})  # Its name may mark the product.
+            data = data.assign({name: ((), 0), **bands})  # Its name may mark the product.
             break
     return source if data is source.data else replace(source, data=data)
 
@@ -78,6 +78,8 @@ def recognise(source: Source, reading: ReadOptions) -> tuple[Convention, dict[st
 
     first = next(iter(roles.values()))
     row = _record(source, rows, first)
+    described = str(source.data.variables[first].attrs.get("standard_name"))
+    row = replace(row, east_north="always") if "eastward" in described else row
     if "east" in reading.variables:
         row = replace(row, east_north="always")
     elif "vx" in reading.variables and row.east_north:

@@ -26,6 +26,7 @@ from xrsst.products.reading.layout import (
 )
 from xrsst.products.reading.part import read_one, reopened, was_opened
 from xrsst.products.reading.scenes import numbered
+from xrsst.products.reading.spans import PERIOD
 from xrsst.products.reading.stack import join
 
 _INSPECTED_FILES = 4
@@ -156,6 +157,8 @@ def read_each(sources: list[Source], reading: ReadOptions) -> list[xr.Dataset]:
 def joined(parts: list[xr.Dataset], sources: list[Source], reading: ReadOptions) -> xr.Dataset:
     """The parts from `read_each` as one Dataset, in order of time."""
     found = [remark for part in parts for remark in _remarks.from_attribute(part.attrs)]
+    if len(parts) == 1 and reading.is_model:  # It is steady, whatever its date.
+        found = [remark for remark in found if not remark.topic.startswith(PERIOD)]
     remarks = _remarks.one_for_each_topic(found)
     _remarks.tell(*remarks)
     if not reading.needs_errors:
