@@ -185,6 +185,8 @@ def test_other_formats_are_named_with_a_way_to_export_them():
     for path, message in cases.items():
         with pytest.raises(ValueError, match=message):
             xrsst.open_velocity(path)
+        with pytest.raises(ValueError, match=message):
+            load(path)
 
 
 def test_netcdf_under_another_name_is_still_read():

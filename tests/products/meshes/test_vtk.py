@@ -265,6 +265,14 @@ def test_files_without_times_are_runs_unless_elmer_numbered_them():
         np.testing.assert_allclose(data.modelled.transpose("model", ...), both)
 
 
+def test_a_folder_of_grids_is_not_disturbed_by_a_mesh():
+    points, faces = plane()
+    write("a.vtu", (points, [(5, faces)], flow(points)))
+    observed().to_netcdf("a.nc")
+    for source in (".", "a.*"):
+        assert xrsst.open_velocity(source).vx.dims == ("y", "x")
+
+
 def test_what_cannot_be_read_is_refused():
     points, faces = plane()
     both = flow(points) | {"ssavelocity": points}
