@@ -92,5 +92,6 @@ once firedrake
 
 cd "$project"
 "$python" -m pip install --quiet --editable ".[all]" hypothesis ipykernel nbclient pytest
-XRSST_REQUIRE="firedrake ${XRSST_REQUIRE:-}" "$python" -m pytest tests/models/test_{firedrake,linearise}.py
+XRSST_REQUIRE="firedrake ${XRSST_REQUIRE:-}" "$python" -m pytest \
+  tests/models/test_{firedrake,linearise}.py tests/products/meshes/test_checkpoints.py
 echo "To use this environment: . $prefix/activate"
