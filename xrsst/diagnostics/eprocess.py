@@ -21,7 +21,7 @@ from xrsst.diagnostics.placement import BankOnData, in_chunks, place
 from xrsst.diagnostics.resume import Start
 from xrsst.diagnostics.stored import BASIS
 from xrsst.engine import scene_table
-from xrsst.engine.lazy import Array
+from xrsst.engine.lazy import BUDGET, Array, whole_last
 from xrsst.noise import Gaussian, Noise
 from xrsst.noise._null import Concern, null_of
 
@@ -176,6 +176,8 @@ def run(bettors: Bettors, start: Start, noise: Noise) -> Outcome:
     if start.log_e is not None:
         # Nothing can be read from the result until the batch is known to be new.
         log_e = xr.Variable.concat([start.log_e, log_e], STEP) + zero
+        if log_e.size <= BUDGET:  # Else each batch would add a chunk to every later graph.
+            log_e = log_e.copy(data=whole_last(log_e.data))
         estimates = replace(sums.estimates, vectors=sums.estimates.vectors + zero)
         sums = sums._replace(bets=sums.bets + zero, estimates=estimates)
         totals = sums.totals

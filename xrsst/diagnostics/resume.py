@@ -60,7 +60,7 @@ def start(saved: xr.Dataset | None, placed: BankOnData, noise: Noise, bettors: B
     roles = placed.roles
     if saved is None:
         return Start(placed, bettors.at_the_start(roles.shape), Ledger(), None, [])
-    saved = stored.check_result(saved, "resume=", all_steps=True)
+    saved = stored.without_history(stored.check_result(saved, "resume=", all_steps=True))
     fitted.check_resumable(saved, roles)
     tests = [dim for dim in saved["sums"].dims if dim != "term"]
     check_same(saved, settings(placed, noise, bettors), _FIXED, tests, roles)

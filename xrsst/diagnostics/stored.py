@@ -261,6 +261,15 @@ def check_whole(
     )
 
 
+def without_history(result: xr.Dataset) -> xr.Dataset:
+    """The same result, to be resumed at a cost that does not grow with its earlier lazy resumes."""
+    pending = {name: v.variable for name, v in result.data_vars.items() if v.chunks is not None}
+    if not pending:
+        return result
+    arrays = lazy.in_one_layer([variable.data for variable in pending.values()])
+    return result.assign({n: pending[n].copy(data=a) for n, a in zip(pending, arrays, strict=True)})
+
+
 def check_ledger(result: xr.Dataset) -> None:
     if missing := [name for name in result.attrs.get("ledger", "").split() if name not in result]:
         raise InputError(f"resume= needs a whole result, but this one lacks {', '.join(missing)}.")

@@ -17,7 +17,7 @@ from xrsst.engine.observations import BAD_RESIDUAL, BAD_SIGMA
 
 #: What kernels take from other files. Numba's cache watches only a kernel's own, and fails to
 #: load an entry whose types have moved, so these files' checksum is part of each entry's name.
-_SHARED = ("kernel_math.py", "kernel_lanes.py", "kernel_wealth.py", "spec.py")
+_SHARED = ("kernel_math.py", "kernel_joint.py", "kernel_wealth.py", "spec.py")
 _EDITION = zlib.crc32(b"".join(Path(__file__).with_name(name).read_bytes() for name in _SHARED))
 
 
@@ -41,6 +41,9 @@ jit_inner = _compiler(fastmath={"contract"}, _nrt=False)
 #: For inner loops whose sums may be taken in any order. NaN and infinity keep their meaning.
 jit_sums = _compiler(fastmath={"contract", "reassoc", "nsz"}, _nrt=False)
 _inline = numba.njit(error_model="numpy", fastmath={"contract"}, forceinline=True)
+inline_sums = numba.njit(
+    error_model="numpy", fastmath={"contract", "reassoc", "nsz"}, forceinline=True, _nrt=False
+)
 
 #: Beyond this, squares and their sums overflow.
 LARGEST = 1e140

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xrsst.engine.kernel_lanes import LANES
+from xrsst.engine.kernel_joint import COLUMNS, INVERSE, LANES, SEEN, WEIGHTED, Z
 from xrsst.engine.kernel_math import (
     LARGEST,
     dot,
@@ -16,13 +16,18 @@ from xrsst.engine.kernel_math import (
     sincospi,
     standardise,
 )
-from xrsst.engine.kernel_wealth import log_wealth, mix, workspace
+from xrsst.engine.kernel_wealth import (
+    joint_terms,
+    log_wealth,
+    mix,
+    remove_fit,
+    widest,
+    workspace,
+)
 from xrsst.engine.observations import BAD_COLUMN, BAD_COORDINATE
 from xrsst.engine.spec import COUNT, SCORE, SQUARES, WEIGHT, ExpertTables, PatternTables
 
-_TILE = 256
-#: Rows of a tile: whether a point was seen, its z, its patterns' weight, 1/σ; then the columns.
-_SEEN, _Z, _WEIGHT, _INVERSE, _COLUMNS = range(5)
+_TILE, _STRETCH = 256, 20
 
 
 class Records(NamedTuple):
@@ -38,7 +43,7 @@ class Records(NamedTuple):
 def _room(patterns: PatternTables, width: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     highest = max(1, patterns.orders[:, 1].max())
     return (
-        np.zeros((_COLUMNS + patterns.columns, width)),
+        np.zeros((COLUMNS + patterns.columns, width)),
         np.ones((len(patterns.orders), width)),
         np.ones((2 * highest + 2, width)),
     )
@@ -95,7 +100,7 @@ def _load(
     residual = records.residual[record, start:stop]
     sigma = records.sigma[min(record, len(records.sigma) - 1), start:stop]
     placed = min(record, records.unit.shape[1] - 1)
-    seen, z, weight, inverse = tile[_SEEN], tile[_Z], tile[_WEIGHT], tile[_INVERSE]
+    seen, z, weight, inverse = tile[SEEN], tile[Z], tile[WEIGHTED], tile[INVERSE]
     for k in range(count):
         seen[k] = 0.0 if np.isnan(residual[k]) | np.isnan(sigma[k]) else 1.0
     for coordinate in range(len(records.unit)):
@@ -113,13 +118,13 @@ def _load(
     separable = len(patterns.products)
     for column in range(separable):
         first, second = factors[patterns.products[column, 0]], factors[patterns.products[column, 1]]
-        values = tile[_COLUMNS + column]
+        values = tile[COLUMNS + column]
         for k in range(count):
             value = first[k] * second[k] * weight[k]
             values[k] = value if weight[k] > 0.0 else 0.0
     for column in range(separable, patterns.columns):
         given = records.given[column - separable, min(record, records.given.shape[1] - 1)]
-        given, values = given[start:stop], tile[_COLUMNS + column]
+        given, values = given[start:stop], tile[COLUMNS + column]
         by = weight if column < patterns.patterns else inverse
         for k in range(count):
             value = given[k] * by[k] if by[k] > 0.0 else 0.0
@@ -133,13 +138,13 @@ def _operands(patterns: PatternTables) -> np.ndarray:
     """For each sum, the two rows of a tile whose product it adds up."""
     operands = np.empty((SCORE + patterns.columns + len(patterns.pairs), 2), np.int64)
     for side in range(2):
-        operands[COUNT, side] = _SEEN
-        operands[SQUARES, side] = _Z
-        operands[WEIGHT, side] = _WEIGHT
+        operands[COUNT, side] = SEEN
+        operands[SQUARES, side] = Z
+        operands[WEIGHT, side] = WEIGHTED
         for column in range(patterns.columns):
-            operands[SCORE + column, side] = _COLUMNS + column if side else _Z
+            operands[SCORE + column, side] = COLUMNS + column if side else Z
         for pair in range(len(patterns.pairs)):
-            operands[SCORE + patterns.columns + pair, side] = _COLUMNS + patterns.pairs[pair, side]
+            operands[SCORE + patterns.columns + pair, side] = COLUMNS + patterns.pairs[pair, side]
     return operands
 
 
@@ -183,23 +188,72 @@ def trajectory(
     sums: np.ndarray,
     log_e: np.ndarray,
 ) -> int:
-    """As ``totals``, and fill ``log_e`` after every point."""
-    room, operands, fault = _room(patterns, LANES), _operands(patterns), 0
-    running, work, wealth = workspace(patterns, experts)
-    length = records.residual.shape[1]
+    """As ``totals``, and fill ``log_e`` after every point.
+
+    Each lane takes a stretch of points, over which joint experts update one factorisation.
+    """
+    length, columns = records.residual.shape[1], patterns.columns
+    # A fit must be taken out of each point's own sums.
+    longest = 1 if columns > patterns.patterns else min(max(widest(experts) // 2, 1), _STRETCH)
+    room, operands, fault = _room(patterns, LANES * longest), _operands(patterns), 0
+    running, work, wealth, terms = workspace(patterns, experts, longest)
+    points, found = np.zeros((longest, len(room[0]), LANES)), np.empty(LANES)
     for record in range(len(sums)):
-        for start in range(0, length, LANES):
-            count = min(LANES, length - start)
+        for start in range(0, length, LANES * longest):
+            count = min(LANES * longest, length - start)
+            stretch = -(-count // LANES)
             fault |= _load(records, record, start, count, patterns, room)
-            for term in range(len(running)):
-                _run(room[0], count, operands, term, sums[record, term], running)
-                sums[record, term] = running[term, count - 1]
-            log_wealth(running, work, wealth, patterns, experts)
-            mix(wealth, work, experts.log_priors, log_e[record, start : start + count])
-            for k in range(count):
-                if running[COUNT, k] == 0.0:
-                    log_e[record, start + k] = 0.0
+            _in_lanes(room[0], count, points[:stretch])
+            _at_first_points(points[:stretch], operands, sums[record], running, found)
+            remove_fit(running, work, patterns, experts)
+            joint_terms(running, points[1:stretch], experts, work, terms)
+            for step in range(stretch):
+                for term in range(SCORE + 2 * columns if step else 0):
+                    first, second = points[step, operands[term, 0]], points[step, operands[term, 1]]
+                    for lane in range(found.size):
+                        running[term, lane] += first[lane] * second[lane]
+                log_wealth(running, terms, step, work, wealth, patterns, experts)
+                mix(wealth, work, experts.log_priors, found)
+                for lane in range(-((step - count) // stretch)):
+                    at = start + lane * stretch + step
+                    log_e[record, at] = found[lane] if running[COUNT, lane] != 0.0 else 0.0
     return fault
+
+
+@jit_inner
+def _in_lanes(tile: np.ndarray, count: int, points: np.ndarray) -> None:
+    """Deal a tile's points out as (step, row, lane), with gaps after the last."""
+    stretch = len(points)
+    for row in range(len(tile)):
+        for step in range(stretch):
+            for lane in range(points.shape[2]):
+                at = lane * stretch + step
+                points[step, row, lane] = tile[row, at] if at < count else 0.0
+
+
+@jit_inner
+def _at_first_points(
+    points: np.ndarray,
+    operands: np.ndarray,
+    sums: np.ndarray,
+    running: np.ndarray,
+    rest: np.ndarray,
+) -> None:
+    """The sums after each lane's first point. ``sums`` moves on to the end of the last lane."""
+    for term in range(sums.size):
+        i, j, own = operands[term, 0], operands[term, 1], running[term]
+        for lane in range(rest.size):
+            own[lane], rest[lane] = points[0, i, lane] * points[0, j, lane], 0.0
+        for step in range(1, len(points)):
+            first, second = points[step, i], points[step, j]
+            for lane in range(rest.size):
+                rest[lane] += first[lane] * second[lane]
+        total, start = 0.0, sums[term]
+        for lane in range(rest.size):
+            opening = own[lane]
+            own[lane] = start + (total + opening)
+            total += opening + rest[lane]
+        sums[term] = start + total
 
 
 @jit_sums
@@ -207,7 +261,7 @@ def _reach(tile: np.ndarray, column: int, count: int) -> float:
     """A bound on how far a column's score moves within the tile."""
     total = 0.0
     for k in range(count):
-        total += abs(tile[_COLUMNS + column, k] * tile[_Z, k])
+        total += abs(tile[COLUMNS + column, k] * tile[Z, k])
     return total
 
 
@@ -266,7 +320,7 @@ def fixed_trajectory(
             _mix_fixed(running, patterns.columns, experts, alive[:living], best, total, out)
             if before[COUNT] == 0.0:
                 for k in range(count):
-                    if tile[_SEEN, k] > 0.0:
+                    if tile[SEEN, k] > 0.0:
                         break
                     out[k] = 0.0
     return fault

@@ -6,7 +6,7 @@ Those loops read their length from an array: a constant one is unrolled instead,
 
 import numpy as np
 
-from xrsst.engine.kernel_lanes import LANES, filled, load, root, store
+from xrsst.engine.kernel_joint import LANES, joint
 from xrsst.engine.kernel_math import exp, jit, jit_inner, log, log1p
 from xrsst.engine.spec import (
     COUNT,
@@ -26,20 +26,28 @@ _RANK_TOLERANCE = 1e-10
 _CANCELLED = 1e-12
 
 
+@jit_inner
+def widest(experts: ExpertTables) -> int:
+    most = 1
+    for expert in range(experts.kinds.size):
+        most = max(most, experts.starts[expert + 1] - experts.starts[expert])
+    return most
+
+
 @jit
 def workspace(
-    patterns: PatternTables, experts: ExpertTables
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Room for the sums of one tile, for a factorisation, and for the experts' log-wealth."""
-    widest = 1
-    for expert in range(experts.kinds.size):
-        widest = max(widest, experts.starts[expert + 1] - experts.starts[expert])
-    fitted = patterns.columns - patterns.patterns
-    room = max((widest + 1) * (widest + 2) // 2, (patterns.columns + 1) * fitted)
+    patterns: PatternTables, experts: ExpertTables, steps: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Room for a tile's sums, a factorisation, the log-wealth, and H and D after some steps."""
+    rows, fitted, joints = widest(experts) + steps, patterns.columns - patterns.patterns, 0
+    for kind in experts.kinds:
+        joints += kind == JOINT
+    room = max(rows * (rows + 1) // 2, (patterns.columns + 1) * fitted)
     return (
         np.zeros((SCORE + patterns.columns + len(patterns.pairs), LANES)),
         np.zeros((room + _SPARE, LANES)),
         np.zeros((experts.kinds.size, LANES)),
+        np.zeros((joints, steps, 2, LANES)),
     )
 
 
@@ -94,64 +102,29 @@ def remove_fit(
 
 
 @jit_inner
-def _joint(
-    sums: np.ndarray,
-    work: np.ndarray,
-    experts: ExpertTables,
-    expert: int,
-    gain: np.ndarray,
-    cost: np.ndarray,
+def joint_terms(
+    sums: np.ndarray, later: np.ndarray, experts: ExpertTables, work: np.ndarray, terms: np.ndarray
 ) -> None:
-    """H and D, by a Cholesky factorisation of I + √Λ G √Λ bordered by √Λ S."""
-    first = experts.starts[expert]
-    size = experts.starts[expert + 1] - first
-    one, spare = filled(1.0), len(work) - 1
-    product, squares = one, filled(0.0)
-    cost[:] = 0.0
-    for i in range(size + 1):
-        # Rows lie one after another; a diagonal entry is kept as its reciprocal.
-        here = i * (i + 1) // 2
-        for j in range(min(i + 1, size)):
-            there = j * (j + 1) // 2
-            weight = experts.amplitudes[first + j]
-            if i == size:
-                source = SCORE + experts.columns[first + j]
-            else:
-                source = experts.gram_rows[experts.gram_starts[expert] + here + j]
-                weight *= experts.amplitudes[first + i]
-            entry = filled(weight) * load(sums, source)
-            for k in range(j):
-                entry = entry - load(work, here + k) * load(work, there + k)
-            if i == j:
-                diagonal = root(one + entry)
-                product = product * diagonal
-                store(work, here + j, one / diagonal)
-            else:
-                entry = entry * load(work, there + j)
-                store(work, here + j, entry)
-                if i == size:
-                    squares = squares + entry * entry
-        if i % 10 == 9 or i == size:  # often enough that the product cannot overflow
-            store(work, spare, product)
-            product = one
-            for lane in range(cost.size):
-                cost[lane] += 2.0 * log(work[spare, lane])
-    store(work, spare, squares)
-    for lane in range(gain.size):
-        gain[lane] = work[spare, lane]
+    """Fill ``terms`` (joint expert, step, H or D, lane), as ``joint`` does for each."""
+    number = 0
+    for expert in range(experts.kinds.size):
+        if experts.kinds[expert] == JOINT:
+            joint(sums, later, experts, expert, work, terms[number])
+            number += 1
 
 
 @jit_inner
 def log_wealth(
     sums: np.ndarray,
+    terms: np.ndarray,
+    step: int,
     work: np.ndarray,
     wealth: np.ndarray,
     patterns: PatternTables,
     experts: ExpertTables,
 ) -> None:
-    """Fill ``wealth``. ``sums`` is left with the fit removed."""
-    remove_fit(sums, work, patterns, experts)
-    gain, cost, lanes = work[-3], work[-4], sums.shape[1]
+    """Fill ``wealth``, from n, Q, S and V, and from the joint experts' ``terms`` at this step."""
+    gain, cost, lanes, number = work[-3], work[-4], sums.shape[1], 0
     for expert in range(experts.kinds.size):
         amplitude = experts.amplitudes[experts.starts[expert]]
         score = SCORE + experts.columns[experts.starts[expert]]
@@ -163,7 +136,9 @@ def log_wealth(
                 )
             continue
         if experts.kinds[expert] == JOINT:
-            _joint(sums, work, experts, expert, gain, cost)
+            for lane in range(lanes):
+                gain[lane], cost[lane] = terms[number, step, 0, lane], terms[number, step, 1, lane]
+            number += 1
         else:
             for lane in range(lanes):
                 spread = 1.0 + variance * abs(sums[information, lane])
@@ -209,14 +184,17 @@ def evaluate(
 
     ``rows`` is left with the fit removed.
     """
-    sums, work, wealth = workspace(patterns, experts)
+    sums, work, wealth, terms = workspace(patterns, experts, 1)
+    nothing = np.zeros((0, 0, LANES))
     for start in range(0, len(rows), LANES):
         count = min(LANES, len(rows) - start)
         for lane in range(count):
             for term in range(rows.shape[1]):
                 sums[term, lane] = rows[start + lane, term]
         sums[:, count:] = 0.0
-        log_wealth(sums, work, wealth, patterns, experts)
+        remove_fit(sums, work, patterns, experts)
+        joint_terms(sums, nothing, experts, work, terms)
+        log_wealth(sums, terms, 0, work, wealth, patterns, experts)
         mix(wealth, work, experts.log_priors, log_e[start : start + count])
         for lane in range(count):
             for term in range(rows.shape[1]):

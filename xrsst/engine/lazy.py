@@ -1,5 +1,6 @@
 """Operations that take NumPy or Dask arrays alike, and compute neither."""
 
+import uuid
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -11,6 +12,8 @@ Array = Any
 
 #: How many float64 values a task's intermediate arrays should hold.
 BUDGET = 2**21
+#: A few results' worth.
+_MOST_LAYERS = 500
 
 
 def is_lazy(*arrays: Array) -> bool:
@@ -33,6 +36,27 @@ def as_output(array: Array, name: str) -> Array:
         return array
     array = array.rechunk(array.chunksize) if array.size else array
     return array.map_blocks(np.asarray, token=name, meta=array._meta)
+
+
+def in_one_layer(arrays: list[Array]) -> list[Array]:
+    """The same Dask arrays, with all their history as one layer if it has grown to many.
+
+    Each operation on an array copies its list of layers, so a chain of resumes would be quadratic.
+    """
+    import dask.array
+    from dask.highlevelgraph import HighLevelGraph
+
+    graph = HighLevelGraph.merge(*(array.dask for array in arrays))
+    if len(graph.layers) <= _MOST_LAYERS:
+        return arrays
+    history, flat = f"earlier-{uuid.uuid4().hex}", []
+    shared = HighLevelGraph({history: graph.to_dict()}, {history: set()}).layers
+    for number, array in enumerate(arrays):
+        name = f"{history}-{number}"
+        aliases = {(name, *at): (array.name, *at) for at in np.ndindex(array.numblocks)}
+        own = HighLevelGraph({**shared, name: aliases}, {history: set(), name: {history}})
+        flat.append(dask.array.Array(own, name, array.chunks, meta=array._meta))
+    return flat
 
 
 def whole_last(array: Array) -> Array:
