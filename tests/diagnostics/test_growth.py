@@ -21,8 +21,7 @@ def test_the_graph_is_linear_in_the_chunks(kind):
         data = points(np.zeros(100 * chunks), x=np.arange(100.0 * chunks))
         return tasks(xrsst.eprocess(data.chunk(obs=100)))
 
-    few, some, many = size(20), size(40), size(160)
-    assert (many - some) / 120 <= 1.2 * (some - few) / 20
+    assert size(320) / 320 <= 1.1 * size(20) / 20
 
 
 def test_lazy_resumes_keep_their_graph_shallow(monkeypatch):

@@ -8,7 +8,7 @@ each point adds z² − e²/d to H and log d to D.
 
 import numpy as np
 
-from xrsst.engine.kernel_math import inline_sums, jit_inner, log
+from xrsst.engine.kernel_math import inline_sums, jit_inner, jit_sums, log
 from xrsst.engine.spec import SCORE, ExpertTables
 
 LANES = 32
@@ -26,7 +26,7 @@ def _less_run(entry: np.ndarray, flat: np.ndarray, first: int, second: int, coun
         entry[lane] = total
 
 
-@inline_sums
+@jit_sums
 def _less_products(
     entry: np.ndarray, flat: np.ndarray, first: int, second: int, count: int
 ) -> None:

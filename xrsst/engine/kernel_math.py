@@ -41,9 +41,7 @@ jit_inner = _compiler(fastmath={"contract"}, _nrt=False)
 #: For inner loops whose sums may be taken in any order. NaN and infinity keep their meaning.
 jit_sums = _compiler(fastmath={"contract", "reassoc", "nsz"}, _nrt=False)
 _inline = numba.njit(error_model="numpy", fastmath={"contract"}, forceinline=True)
-inline_sums = numba.njit(
-    error_model="numpy", fastmath={"contract", "reassoc", "nsz"}, forceinline=True, _nrt=False
-)
+inline_sums = _compiler(fastmath={"contract", "reassoc", "nsz"}, forceinline=True, _nrt=False)
 
 #: Beyond this, squares and their sums overflow.
 LARGEST = 1e140

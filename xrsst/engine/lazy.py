@@ -53,7 +53,7 @@ def in_one_layer(arrays: list[Array]) -> list[Array]:
     shared = HighLevelGraph({history: graph.to_dict()}, {history: set()}).layers
     for number, array in enumerate(arrays):
         name = f"{history}-{number}"
-        aliases = {(name, *at): (array.name, *at) for at in np.ndindex(array.numblocks)}
+        aliases: Any = {(name, *at): (array.name, *at) for at in np.ndindex(array.numblocks)}
         own = HighLevelGraph({**shared, name: aliases}, {history: set(), name: {history}})
         flat.append(dask.array.Array(own, name, array.chunks, meta=array._meta))
     return flat
