@@ -113,15 +113,17 @@ def choose_independent(data: xr.Dataset, used: xr.Dataset | None = None) -> Sele
     seen.update({scene: set() for scene in earlier if located})
     layer = data["layer"].values.ravel() if "layer" in data.variables else np.arange(len(filled))
     kept = []
-    for position in np.argsort(layer, kind="stable").tolist():
-        scene, place = scenes[position], tuple(axis[position] for axis in located)
-        if not filled[position] or place in seen.get(scene, ()):
+    order = np.argsort(layer, kind="stable")
+    for position in order[filled[order]].tolist():
+        scene, place = scenes[position], tuple([axis[position] for axis in located])
+        if place in seen.get(scene, ()):
             continue
         if scene not in seen:
             if not taken.is_free(*scene):
                 continue
             taken.add(*scene)
-        seen.setdefault(scene, set()).add(place)
+        if located:
+            seen.setdefault(scene, set()).add(place)
         kept.append(position)
     return Selection(np.array(sorted(kept), int), empty, len(filled) - empty - len(kept), dim)
 
