@@ -28,8 +28,8 @@ class Caveats:
     concerns: dict[str, Concern] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     scenes: dict[str, int] = field(default_factory=dict)
-    #: The readers' assumptions that could make a true model look wrong.
-    causes: list[str] = field(default_factory=list)
+    #: The readers' assumptions, which are told after the notes on the test itself.
+    assumed: list[products.Remark] = field(default_factory=list)
 
     def add(self, *concerns: Concern) -> None:
         self.concerns.update({concern.topic: concern for concern in concerns})
@@ -65,8 +65,7 @@ class Caveats:
             if remark.is_doubt:
                 self.add(Concern(_READING + remark.topic, remark.text, undermines=False))
             else:
-                self.notes.append(remark.text)
-                self.causes += [remark.cause] * bool(remark.cause)
+                self.assumed.append(remark)
 
     def of_the_input(self, data: xr.Dataset, settings: Settings) -> None:
         if data.attrs.get("quantity") == "speed":
@@ -109,8 +108,9 @@ class Caveats:
 
     def of_the_outcome(self, result: xr.Dataset, audit: Audit) -> None:
         self.add(*audit.concerns())
-        if self.causes and result["rejected"].any():
-            text = f"The misfit may be due to {' or to '.join(self.causes)}, as the notes explain."
+        causes = [remark.cause for remark in self.assumed if remark.cause]
+        if causes and result["rejected"].any():
+            text = f"The misfit may be due to {' or to '.join(causes)}, as the notes explain."
             self.add(Concern("assumed", text, undermines=False))
         scale = np.nan_to_num(Measures.of(audit.measures).scale).max()
         weak = "understated" in null_of(audit.noise).contradicted_by and 0 < scale < 0.5
@@ -133,3 +133,4 @@ class Caveats:
         if empty := int((result["n_obs"] == 0).sum()):
             text = f"{empty:,} of the runs have no valid observation, and test nothing."
             self.add(Concern("empty", text, undermines=False))
+        self.notes += [remark.text for remark in self.assumed]

@@ -43,7 +43,7 @@ def _cells(file: str, name: str, results: bool) -> dict[str, list[list[tuple[obj
             }
     except (zipfile.BadZipFile, OSError, LookupError, ValueError, SyntaxError) as error:
         raise InputError(
-            f"{name} cannot be read as a workbook ({error}). Save it again, or its sheet as CSV."
+            f"{name} cannot be read as a workbook ({error}). Save its sheet as CSV."
         ) from error
 
 

@@ -167,10 +167,12 @@ def _with_named_axes(source: Source, reading: ReadOptions, usual: dict[str, Any]
 
 
 def _in_degrees(data: xr.Dataset, names: tuple[str, ...], side: str) -> str | None:
-    """The variable of longitudes or latitudes. A lone number places nothing."""
+    """The variable of longitudes or latitudes. A lone number places nothing, nor do metres."""
     usable = {str(k): v for k, v in data.variables.items() if v.ndim and v.dtype.kind in "iuf"}
     by_units = (k for k, v in usable.items() if v.attrs.get("units") == f"degrees_{side}")
-    return find(usable, *names) or next(by_units, None)
+    name = find(usable, *names) or next(by_units, None)
+    limit = 360 if side == "east" else 90
+    return None if name is None or (abs(small(usable[name]).values) > limit).any() else name
 
 
 def _needs_model(name: str) -> InputError:
