@@ -55,8 +55,8 @@ def clustered() -> None:
 
     for spread in (3e-2, 1e-3):
         work(100, spread)()
-        few, many = cpu(work(5000, spread), work(20_000, spread), repeats=1)
-        case = f"Correlated, 12 clusters {spread:g} wide, 20,000 points against 5,000"
+        few, many = cpu(work(10_000, spread), work(40_000, spread), repeats=1)
+        case = f"Correlated, 12 clusters {spread:g} wide, 40,000 points against 10,000"
         row(case, f"{many / few:.1f}× ({many:.1f} s)", "≤ 6×", many <= 6 * few)
 
 
