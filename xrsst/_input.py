@@ -11,7 +11,7 @@ import xarray as xr
 from xrsst._errors import InputError
 from xrsst._store import check_stamp
 from xrsst._units import conversion
-from xrsst.engine.lazy import Array
+from xrsst.engine.lazy import Array, with_axes
 
 #: Marks the labels that `sample` makes up.
 DRAWN = "position before sampling"
@@ -196,4 +196,4 @@ def laid_out(values: xr.Variable, dims: Sequence[Hashable | None], what: str) ->
             f"{what} has the dimensions {stray}, which the residual lacks. Select along them."
         )
     array = values.data.transpose([values.dims.index(dim) for dim in dims if dim in values.dims])
-    return array[(*(slice(None) if dim in values.dims else None for dim in dims), ...)]
+    return with_axes(array, tuple(i for i, dim in enumerate(dims) if dim not in values.dims))

@@ -59,6 +59,19 @@ def in_one_layer(arrays: list[Array]) -> list[Array]:
     return flat
 
 
+def with_axes(array: Array, axes: tuple[int, ...]) -> Array:
+    """With new axes of length 1, in a layer that Dask fuses into the tasks that read it.
+
+    A small task of its own may be run so late that every large block waits in memory for it.
+    """
+    if not axes:
+        return array
+    if not is_lazy(array):
+        return np.expand_dims(array, axes)
+    meta = np.empty((0,) * (array.ndim + len(axes)), array.dtype)
+    return array.map_blocks(np.expand_dims, axes, new_axis=axes, meta=meta)
+
+
 def whole_last(array: Array) -> Array:
     """One chunk along the last axis."""
     return array.rechunk({array.ndim - 1: -1}) if is_lazy(array) else array

@@ -174,7 +174,10 @@ class Observations:
         arguments = [item for array in self.arrays for item in (array, axes)]
         coordinate, bound, own, last = range(len(axes), len(axes) + 4)
         domain = np.empty((0, 2)) if self.domain is None else self.domain
-        arguments += [chunked(domain, -1), (coordinate, bound)]
+        # Dask fuses nothing into a task that joins blocks, as it must those of a lazy domain.
+        arguments += (
+            [chunked(domain, -1), (coordinate, bound)] if is_lazy(domain) else [domain, None]
+        )
         for other in others:
             arguments += [other, (*axes, own)]
         shell = replace(self.each(lambda _: None), domain=None, places=(), groups=None)

@@ -12,6 +12,8 @@ from xrsst.engine.lazy import BUDGET, Array
 from xrsst.engine.observations import BAD_SIGMA, BAD_TOLERANCE, Observations, packed, raise_faults
 
 _MERGED_AT_ONCE = 9
+#: Residuals are turned so many at a time, to stay in the processor's cache.
+_SLAB = 2**15
 
 
 class RegionSums(NamedTuple):
@@ -44,6 +46,18 @@ class RegionSums(NamedTuple):
         return cls(n, total, squares, n * sigma, n * variance, n * tolerance, *weighted)
 
 
+class Unturned(NamedTuple):
+    """The vx and vy from which residuals along and across a model's flow were made.
+
+    Summing turns them a few scenes at a time, which spares whole blocks of residuals and of σ.
+    """
+
+    observations: Observations
+    model: Array
+    #: The axis of components. A third and a fourth are vx and vy where the model is at rest.
+    axis: int
+
+
 class Regioned(NamedTuple):
     """Observations, with arrays that broadcast against them."""
 
@@ -54,12 +68,13 @@ class Regioned(NamedTuple):
     regions: int
     #: Whether to sum every term, even those that follow from a scene's σ and tolerance.
     every_term: bool = False
+    unturned: Unturned | None = None
 
     @property
     def by_scene(self) -> bool:
         """Whether σ and the tolerance are the same throughout each scene."""
         step = self.observations.tests + 1
-        return not self.every_term and all(
+        return not (self.every_term or self.unturned) and all(
             math.prod(a.shape[step:]) == 1 for a in (self.observations.sigma, self.tolerance)
         )
 
@@ -77,20 +92,26 @@ class _Part(NamedTuple):
 def sums(given: Regioned) -> Array:
     """(…, scene, region, term), for ``RegionSums.of``."""
     observations, terms = given.with_columns(), 3 if given.by_scene else len(RegionSums._fields)
-    of_block = partial(_of_block, terms)
+    of_block, sizes = partial(_of_block, terms), {}
+    if (source := given.unturned) is not None:
+        sizes = {source.axis: observations.residual.shape[source.axis]}
+        of_block = partial(_of_turned_block, source.axis, sizes[source.axis])
+        observations = replace(source.observations, columns=(*observations.columns, source.model))
     if not observations.lazy:
         return _dense(given.regions, of_block(observations))
 
     import dask.array
 
-    step, observations = observations.tests, observations.chunk()
-    chunks = list(observations.residual.chunks)
+    step, residual = observations.tests, observations.chunk().residual
+    chunks = [-1 if axis in sizes else own for axis, own in enumerate(residual.chunks)]
     # Scenes are split only where their sums would outgrow the block that they come from.
-    block = math.prod(observations.residual.chunksize[step + 1 :])
-    tests = math.prod(observations.residual.chunksize[:step])
-    longest = max(1, 4 * BUDGET // (tests * terms * min(given.regions, block)))
+    block = math.prod(residual.chunksize[step + 1 :])
+    tests = math.prod(residual.chunksize[:step])
+    share = block / math.prod(residual.shape[step + 1 :])
+    touched = min(given.regions, block, 4 + math.ceil(4 * share * given.regions))
+    longest = max(1, 4 * BUDGET // (tests * terms * touched))
     chunks[step] = lazy.split(chunks[step], longest)
-    parts = observations.chunk(tuple(chunks)).map(of_block)
+    parts = observations.chunk(tuple(chunks)).map(of_block, sizes=sizes)
     longest = max(1, 4 * BUDGET // (tests * terms * given.regions))
     lead, pooled = tuple(range(step + 1)), observations.pooled
     # A task holds a few blocks' sums at most, however many blocks a scene has.
@@ -120,32 +141,76 @@ def sums(given: Regioned) -> Array:
 
 
 def _of_block(terms: int, block: Observations) -> Any:
+    return _summed(terms, block, *_runs(block))
+
+
+def _of_turned_block(axis: int, components: int, block: Observations) -> Any:
+    step, terms = block.tests, len(RegionSums._fields)
+    if any(math.prod(layer.shape[: step + 1]) > 1 for layer in block.columns[1:-1]):
+        return _of_block(terms, _turned(axis, components, block))
+    regions, runs = _runs(replace(block, columns=block.columns[:-1]))
+    lead = list(block.residual.shape[: step + 1])
+    length, lead[axis] = max(1, _SLAB * lead[step] // max(block.residual.size, 1)), components
+    out = np.empty((*lead, len(regions), terms))
+    for start in range(0, lead[step], length):
+        index = (*[slice(None)] * step, slice(start, start + length))
+        slab = _turned(axis, components, block.cut((*index, *[slice(None)] * len(block.pooled))))
+        out[index] = _summed(terms, slab, regions, runs).sums
+    return _Part(regions, out)
+
+
+def _turned(axis: int, components: int, block: Observations) -> Observations:
+    """Its last column is the model."""
+    *columns, model = block.columns
+    x, y = np.split(model.astype(np.float64), 2, axis)
+    speed = np.hypot(x, y)
+    x, y = (part / np.where(speed > 0, speed, np.nan) for part in (x, y))
+    first, second = np.concatenate([x, -y], axis), np.concatenate([y, x], axis)
+    vx, vy = np.split(block.residual, 2, axis)
+    variance = np.square(block.sigma, dtype=np.float64)
+    of_x, of_y = np.split(variance, 2, axis) if variance.shape[axis] > 1 else (variance, variance)
+    residual, sigma = first * vx + second * vy, np.sqrt(first**2 * of_x + second**2 * of_y)
+    if components > 2:
+        residual = np.concatenate([residual, np.where(speed == 0, block.residual, np.nan)], axis)
+        sigma = np.concatenate(np.broadcast_arrays(sigma, block.sigma), axis)
+    return replace(block, residual=residual, sigma=sigma, columns=tuple(columns))
+
+
+def _rows(block: Observations, array: np.ndarray, kind: Any = np.float64) -> np.ndarray:
+    """(scene, pixel), with one row if all the scenes share it."""
+    step, shape = block.tests + 1, block.residual.shape
+    shared = math.prod(array.shape[:step]) == 1
+    whole = np.broadcast_to(array, array.shape[:step] + shape[step:] if shared else shape)
+    return packed(whole, kind).reshape(
+        1 if shared else math.prod(shape[:step]), math.prod(shape[step:])
+    )
+
+
+def _runs(block: Observations) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The regions that a block touches, and each row of labels as runs that count among those."""
     from xrsst.engine import kernel_regions
 
-    step, shape = block.tests + 1, block.residual.shape
-    lead, pixels = shape[:step], math.prod(shape[step:])
-    residual = block.residual
-    if not all(np.isfinite(place).all() for place in block.coordinates):
-        residual = np.where(block.seen(), residual, np.nan)
-
-    def rows(array: np.ndarray, kind: Any = np.float64) -> np.ndarray:
-        shared = math.prod(array.shape[:step]) == 1
-        whole = np.broadcast_to(array, array.shape[:step] + shape[step:] if shared else shape)
-        return packed(whole, kind).reshape(1 if shared else math.prod(lead), pixels)
-
-    tolerance, *layers = block.columns
-    labels = np.stack(np.broadcast_arrays(*(rows(layer, np.int32) for layer in layers)), axis=1)
+    layers = (_rows(block, layer, np.int32) for layer in block.columns[1:])
+    labels = np.stack(np.broadcast_arrays(*layers), axis=1)
     runs = [kernel_regions.runs_of(packed(each, np.int32)) for each in labels]
     regions = np.unique(np.concatenate([np.unique(each[:, 2]) for each in runs]))
+    for each in runs:
+        each[:, 2] = np.searchsorted(regions, each[:, 2])
+    return regions, runs
+
+
+def _summed(terms: int, block: Observations, regions: np.ndarray, runs: list[np.ndarray]) -> _Part:
+    from xrsst.engine import kernel_regions
+
+    residual, lead = block.residual, block.residual.shape[: block.tests + 1]
+    if not all(np.isfinite(place).all() for place in block.coordinates):
+        residual = np.where(block.seen(), residual, np.nan)
     out = np.zeros((math.prod(lead), len(regions), terms))
-    values = rows(
-        np.broadcast_to(residual, shape), np.float32 if residual.dtype == "f4" else np.float64
-    )
-    others = [] if terms == 3 else [rows(block.sigma), rows(tolerance)]
+    values = _rows(block, residual, np.float32 if residual.dtype == "f4" else np.float64)
+    others = [] if terms == 3 else [_rows(block, block.sigma), _rows(block, block.columns[0])]
     kernel = kernel_regions.add_plain if terms == 3 else kernel_regions.add_all
     for row, each in enumerate(runs):
         own = slice(None) if len(runs) == 1 else slice(row, row + 1)
-        each[:, 2] = np.searchsorted(regions, each[:, 2])
         given = (array if len(array) == 1 else array[own] for array in others)
         raise_faults(kernel(values[own], *given, each, out[own]))
     return _Part(regions, out.reshape(*lead, len(regions), terms))

@@ -10,6 +10,9 @@ from xrsst.engine.lazy import BUDGET, Array
 from xrsst.engine.observations import Observations, slabs
 from xrsst.engine.spec import SumSpec
 
+#: So many cells stay in the processor's cache.
+_SLAB = 2**16
+
 
 def fit(observations: Observations, spec: SumSpec, chosen: Array, ridge: float) -> Array:
     """Coefficients (…, pattern) of the ``chosen`` (…, top) patterns, weighted by 1/σ²."""
@@ -28,6 +31,28 @@ def fit(observations: Observations, spec: SumSpec, chosen: Array, ridge: float) 
     return lazy.over_tests(
         solve, observations.tests, (spec.patterns,), sums.sum(axis=spread), chosen
     )
+
+
+def over_steps(observations: Observations) -> Array:
+    """(…, pooled…, 3): at each place, Σresidual/σ², Σ1/σ² and the count."""
+    step = observations.tests
+    if not observations.lazy:
+        return _over_steps(observations).squeeze(step)
+    return observations.chunk().map(_over_steps, sizes={step: 1}, tail=3).sum(axis=step)
+
+
+def _over_steps(block: Observations) -> np.ndarray:
+    step, shape = block.tests, block.residual.shape
+    sums = np.zeros((*shape[:step], 1, *shape[step + 1 :], 3))
+    length = max(1, _SLAB * shape[step] // max(block.residual.size, 1))
+    for start in range(0, shape[step], length):
+        rest = [slice(None)] * len(block.pooled)
+        slab = block.cut((*[slice(None)] * step, slice(start, start + length), *rest))
+        seen = slab.seen() & (slab.sigma > 0)
+        weight = seen * np.where(slab.sigma > 0, slab.sigma, np.inf).astype(np.float64) ** -2
+        for term, values in enumerate((weight * np.where(seen, slab.residual, 0), weight, seen)):
+            sums[..., term] += values.sum(axis=step, keepdims=True)
+    return sums
 
 
 def predict(locations: Observations, spec: SumSpec, coefficients: Array) -> Array:

@@ -49,13 +49,10 @@ def _vectors(observations: Observations, spec: SumSpec) -> Array:
         return shortcut.sums(found) if shortcut else found
 
     size, step = shortcut.size if shortcut else spec.size, observations.tests
-    observations = observations.chunk()
-    tests = math.prod(observations.residual.chunksize[:step])
-    longest = max(1, 2 * BUDGET // (tests * size))
-    if observations.residual.chunksize[step] > longest:
-        chunks = list(observations.residual.chunks)
-        chunks[step] = split(chunks[step], longest)
-        observations = observations.chunk(tuple(chunks))
+    residual = observations.chunk().residual
+    tests, chunks = math.prod(residual.chunksize[:step]), list(residual.chunks)
+    chunks[step] = split(chunks[step], max(1, 2 * BUDGET // (tests * size)))
+    observations = observations.chunk(tuple(chunks))
     sizes = dict.fromkeys(observations.pooled, 1)
     found = observations.map(partial(_reduce, spec, shortcut), sizes=sizes, tail=size)
     found = _add_blocks(found, observations.pooled)

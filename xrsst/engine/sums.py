@@ -77,11 +77,7 @@ class Sums:
         vectors, powers = self.vectors, self.spec.powers
         if self.spec.scale is not None:
             return Sums(vectors / self.spec.scale**powers, spec)
-        if lazy.is_lazy(vectors) and sigma.ndim == vectors.ndim:
-            # In the sums' chunks: scenes × sums would otherwise be one array inside the graph.
-            sizes = zip(vectors.chunks, sigma.shape, strict=True)
-            sigma = lazy.chunked(sigma, tuple(own if size > 1 else -1 for own, size in sizes))
-        return Sums(vectors / np.where(sigma > 0, sigma, 1).astype(np.float64) ** powers, spec)
+        return Sums(_divided(vectors, np.where(sigma > 0, sigma, 1), powers), spec)
 
     def with_sigma_times(self, factor: Array) -> "Sums":
         """The sums that a larger σ would have given."""
@@ -91,7 +87,7 @@ class Sums:
         powers = np.concatenate(
             [[0, 2, 2 * weighted[0]], 1 + weighted, weighted[spec.pattern_tables.pairs].sum(axis=1)]
         )
-        return replace(self, vectors=self.vectors / factor[..., None] ** powers)
+        return replace(self, vectors=_divided(self.vectors, factor[..., None], powers))
 
     def log_e(self) -> np.ndarray:
         """Of the spec's experts. This and the next two need sums that are in memory."""
@@ -114,6 +110,16 @@ class Sums:
         kernel_wealth.evaluate(rows, spec.pattern_tables, spec.expert_tables, log_e, wealth)
         wealth = wealth.reshape(*shape[:-1], wealth.shape[1])
         return log_e.reshape(shape[:-1]), wealth, rows.reshape(shape)
+
+
+def _divided(vectors: Array, factor: Array, powers: np.ndarray) -> Array:
+    """Each sum over its power of the factor (…, 1). There are only three, so they are looked up."""
+    if lazy.is_lazy(vectors, factor):
+        factor = np.broadcast_to(factor, (*vectors.shape[:-1], 1))
+        divide = partial(_divided, powers=powers)
+        return lazy.over_tests(divide, vectors.ndim - 1, vectors.shape[-1:], vectors, factor)
+    table = np.asarray(factor, np.float64) ** np.arange(3)
+    return vectors / table.take(powers, axis=-1)
 
 
 def _on_vectors(

@@ -12,6 +12,7 @@ import xarray as xr
 from xrsst import _input
 from xrsst._errors import InputError
 from xrsst._input import Data, Sigma
+from xrsst._roles import Roles
 from xrsst.banks import Bank
 from xrsst.banks._bank import bind, with_domain
 from xrsst.banks._bound import BoundBank
@@ -27,6 +28,8 @@ from xrsst.plot._plotted import Index, PlottedResult
 from xrsst.plot._style import plain, rounded
 
 _FEWEST = 5
+#: A map of up to so many numbers is kept in memory.
+_LARGEST_HELD = 2**26
 _RESOLUTION = {1: 600, 2: 200}
 
 
@@ -128,10 +131,13 @@ def _correction(plotted: PlottedResult, placed: BankOnData, top: int | None) -> 
             "Select the same test from both."
         )
     over_time = roles.pooled and roles.sequence is not None and not roles.through_space
+    ridge = RIDGE
     if over_time and saved_rule(plotted.result).resists_outliers:
         roles = replace(roles.selected(partial(_median, roles.sequence)), times=(), chosen=None)
+    elif over_time and _stays_in_place(roles, bound):
+        roles, ridge = _mean_map(roles)
     placed = replace(placed, roles=roles, domain=_domain(plotted))
-    if bound.timings and roles.spans() is None:  # The median has no date, and needs none.
+    if bound.timings and roles.spans() is None:  # The map has no date, and needs none.
         placed = replace(
             placed,
             roles=replace(roles, residual=roles.residual.assign_coords(time=np.datetime64(0, "s"))),
@@ -139,7 +145,7 @@ def _correction(plotted: PlottedResult, placed: BankOnData, top: int | None) -> 
     top = min(_enough(plotted, bound) if top is None else top, len(bound.patterns))
     steady = (other for other in plotted.rows if not bound.patterns[other.column].timing)
     chosen = np.array([other.column for other in steady if other.test == row.test][:top])
-    coefficients = np.asarray(regression.fit(placed.observations(), bound.spec(), chosen, RIDGE))
+    coefficients = np.asarray(regression.fit(placed.observations(), bound.spec(), chosen, ridge))
     label = "fit of the leading pattern" if top == 1 else f"fit of the {top} leading patterns"
 
     if any(pattern.table is not None for pattern in bound.patterns):
@@ -152,7 +158,28 @@ def _correction(plotted: PlottedResult, placed: BankOnData, top: int | None) -> 
         places = [roles.coordinates[name].variable for name in axes]
         fitted = _evaluated(bound, bounds, coefficients)
     residuals = reduced(roles.residual.variable, roles.sigma, places, bounds)
+    residuals = residuals._replace(averaged=residuals.averaged or bool(over_time))
     return Fit(axes, bounds, fitted, residuals, _titled(plotted, test, label), bump)
+
+
+def _stays_in_place(roles: Roles, bank: BoundBank) -> bool:
+    tables = (pattern.table for pattern in bank.patterns if pattern.table is not None)
+    located = (*roles.places.values(), *roles.coordinates.values(), *tables)
+    return not any(roles.sequence in array.dims for array in located)
+
+
+def _mean_map(roles: Roles) -> tuple[Roles, float]:
+    """The mean over time, from one pass; and the ridge that gives it the fit of all the scenes."""
+    sums = regression.over_steps(roles.observations())
+    sums = np.asarray(sums) if sums.size <= _LARGEST_HELD else sums
+    total, weight, count = (xr.Variable(roles.pooled, sums[..., term]) for term in range(3))
+    weight = weight.where(weight > 0)
+
+    def select(data: xr.Dataset) -> xr.Dataset:
+        return data.drop_dims([roles.sequence]).assign(residual=total / weight, sigma=weight**-0.5)
+
+    share = weight.notnull().sum() / np.maximum(count.sum(), 1)
+    return replace(roles.selected(select), times=(), chosen=None), RIDGE * float(share.values)
 
 
 def _median(sequence: Any, data: xr.Dataset) -> xr.Dataset:

@@ -149,8 +149,12 @@ class Survey:
         alpha: float,
         onset: bool,
         saved: xr.Dataset | None,
+        unturned: Roles | None = None,
     ) -> tuple["Survey", Array]:
-        """With the batch's scene table, if it is a stack."""
+        """With the batch's scene table, if it is a stack.
+
+        ``unturned`` holds vx, vy and the model, if ``roles`` were turned along its flow.
+        """
         null, limit = null_of(noise), tolerances.parse(tolerance, roles)
         rule = rule_of(null, onset=onset)
         before = 0 if saved is None else saved.sizes.get(saved.attrs["scene_dim"], 1)
@@ -164,7 +168,7 @@ class Survey:
         attrs |= table.describe(found, roles)
         layers = found.layers or [xr.Variable((), np.int32(0))]
         batch, rows = scenes.reduce(
-            roles, layers, len(found.table), limit.values, null.weighing(noise)
+            roles, layers, len(found.table), limit.values, null.weighing(noise), unturned
         )
         listed = found.table
         if saved is not None:

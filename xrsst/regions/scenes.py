@@ -14,7 +14,7 @@ from xrsst.betting import RegionTotals
 from xrsst.diagnostics.ledger import STEP, is_record, step_labels
 from xrsst.engine import lazy, regions, scene_table
 from xrsst.engine.lazy import Array
-from xrsst.engine.regions import Regioned, RegionSums
+from xrsst.engine.regions import Regioned, RegionSums, Unturned
 from xrsst.engine.scene_table import SceneTable
 from xrsst.engine.weighing import Weighing
 
@@ -89,6 +89,7 @@ def reduce(
     regions_count: int,
     tolerance: xr.Variable,
     weighing: Weighing,
+    unturned: Roles | None,
 ) -> tuple[RegionScenes, Array]:
     """The batch's scenes, and for a stack its undated scene table. A record is one step."""
     size, scenes, dates = regions_count + 1, count(roles), _dates(roles)
@@ -102,6 +103,10 @@ def reduce(
         tuple(roles.laid_out(layer, "The labels of the regions") for layer in layers),
         size * (1 if dates is None else scenes),
     )
+    if unturned is not None:
+        model = unturned.laid_out(unturned.extras["modelled"], "The model")
+        source = Unturned(unturned.observations(), model, unturned.tests.index("component"))
+        given = given._replace(unturned=source)
     sums, variances = regions.sums(given), weighing.region_variances(given)
     tests = len(roles.tests)
     constants = [

@@ -65,10 +65,13 @@ def survey(
     regions = settings.regions
     if regions is None:
         regions = default_side(where) if saved is None else tile_side(saved)
-    flow = _in_flow_components(roles.as_scenes(), where, saved)
+    roles = roles.as_scenes()
+    flow = _in_flow_components(roles, where, saved)
+    # In memory, the residuals have been turned by now.
+    unturned = roles if flow is not roles and is_lazy(roles.residual.data) else None
     tolerance = 0 if settings.tolerance is None else settings.tolerance
     return Survey.of(
-        flow, regions, tolerance, noise, settings.alpha or 0.05, settings.onset, saved
+        flow, regions, tolerance, noise, settings.alpha or 0.05, settings.onset, saved, unturned
     )[0]
 
 
