@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 
+import dask
 import numpy as np
 import pandas as pd
 import pytest
@@ -125,3 +126,22 @@ def test_bumps_outside_the_mask_have_no_amplitude():
 )
 def test_bad_regions_give_one_message(arguments, message):
     assert message in refusal(*SAMPLE, *arguments)
+
+
+@pytest.mark.parametrize("kind", ["moving", "partly at rest", "changing"])
+def test_regions_of_a_lazy_check_are_those_of_one_in_memory(kind):
+    """A lazy one turns the residuals along the flow while it sums them."""
+    observed, model = southward(3.0)
+    model["vx"] = model.vx + model.x / 50
+    observed["vy_error"] = 2 * observed.vy_error
+    observed["vx"][0, :3] = np.nan
+    if kind == "partly at rest":
+        model = model.where(model.x > 400, 0)
+    elif kind == "changing":
+        dates = pd.Index(pd.to_datetime(["2010", "2030"]), name="time")
+        model = xr.concat([model, model.assign(vx=-model.vx)], dates)
+    options = {"regions": 500, "tolerance": "1+1%"}
+    expected = xrsst.check(observed, model, **options).regions
+    with dask.config.set(scheduler="synchronous"):
+        found = xrsst.check(observed.chunk(time=5, x=7), model, **options).regions
+    xr.testing.assert_allclose(found, expected, rtol=1e-9)

@@ -68,8 +68,20 @@ def with_axes(array: Array, axes: tuple[int, ...]) -> Array:
         return array
     if not is_lazy(array):
         return np.expand_dims(array, axes)
-    meta = np.empty((0,) * (array.ndim + len(axes)), array.dtype)
-    return array.map_blocks(np.expand_dims, axes, new_axis=axes, meta=meta)
+    import dask.array
+
+    # The axes come from a second array: Dask's own new axes are fused wrongly where they broadcast.
+    every, unit = range(array.ndim + len(axes)), chunked(np.ones((1,) * len(axes)), -1)
+    own, meta = (
+        [axis for axis in every if axis not in axes],
+        np.empty((0,) * len(every), array.dtype),
+    )
+    options = {"concatenate": True, "meta": meta, "token": "with-axes"}
+    return dask.array.blockwise(partial(_with_axes, axes), every, array, own, unit, axes, **options)
+
+
+def _with_axes(axes: tuple[int, ...], block: np.ndarray, _: np.ndarray) -> np.ndarray:
+    return np.expand_dims(block, axes)
 
 
 def whole_last(array: Array) -> Array:

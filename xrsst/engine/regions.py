@@ -120,19 +120,18 @@ def sums(given: Regioned) -> Array:
         _merged,
         _merged,
         axis=pooled,
-        keepdims=True,
         dtype=float,
         concatenate=False,
         split_every=_MERGED_AT_ONCE,
         name="merge-regions",
-        meta=parts._meta,
+        meta=np.empty((0,) * (step + 1)),
     )
     region, term = parts.ndim, parts.ndim + 1
     dense = dask.array.blockwise(
         partial(_dense, given.regions),
         (*lead, region, term),
         parts,
-        (*lead, *pooled),
+        lead,
         new_axes={region: given.regions, term: terms},
         meta=np.empty((0,) * (step + 3)),
         token="region-sums",

@@ -28,7 +28,7 @@ from xrsst.plot._plotted import Index, PlottedResult
 from xrsst.plot._style import plain, rounded
 
 _FEWEST = 5
-#: A map of up to so many numbers is kept in memory.
+#: A map of up to so many numbers is kept in memory, if it is a small part of the data.
 _LARGEST_HELD = 2**26
 _RESOLUTION = {1: 600, 2: 200}
 
@@ -171,7 +171,7 @@ def _stays_in_place(roles: Roles, bank: BoundBank) -> bool:
 def _mean_map(roles: Roles) -> tuple[Roles, float]:
     """The mean over time, from one pass; and the ridge that gives it the fit of all the scenes."""
     sums = regression.over_steps(roles.observations())
-    sums = np.asarray(sums) if sums.size <= _LARGEST_HELD else sums
+    sums = np.asarray(sums) if sums.size <= min(_LARGEST_HELD, roles.residual.size / 8) else sums
     total, weight, count = (xr.Variable(roles.pooled, sums[..., term]) for term in range(3))
     weight = weight.where(weight > 0)
 
