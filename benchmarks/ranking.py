@@ -54,7 +54,7 @@ def levels() -> None:
 
 
 def bedrock() -> None:
-    """Real noise, and 40 sets of planted errors of 10 m/yr, and of 150, with a look at every scene.
+    """Real noise, and 20 sets of planted errors of 10 m/yr, and of 150, with a look at every scene.
 
     The covariance is fitted on the same rock. Every third pixel is taken in each direction.
     """
@@ -62,7 +62,7 @@ def bedrock() -> None:
     observed = xrsst.independent_pairs(xrsst.open_velocity(folder, units="m/day"))
     rock = xrsst.residuals(observed, 0, mask=folder / "bedrock_V2.shp").thin(x=3, y=3).compute()
     nulls = (Correlated.fit(rock), AnyCorrelation(), Symmetric(), Gaussian())
-    stayed, dropped = np.ones((2, len(nulls), 40), bool)
+    stayed, dropped = np.ones((2, len(nulls), 20), bool)
     for run in range(stayed.shape[1]):
         errors = planted(rock.residual, 10, 150)
         data = rock.assign(residual=rock.residual + errors)

@@ -73,6 +73,11 @@ def test_it_matches_a_plain_loop(null):
                 null, errors
             )
             wealths.append(wealth(each.sum(), (errors**2).sum(), errors[0] ** 2))
+            if null == "symmetric":
+                signs = np.mean(
+                    [np.prod(1 + np.tanh(stake * np.sign(each))) for stake in (1, 2, 4)]
+                )
+                wealths[-1] = (wealths[-1] + (signs if each.sum() > 0 else min(signs, 1))) / 2
         assert found.log_e[a] == pytest.approx(np.log(np.mean(wealths)), abs=1e-6)
     kept, rest = data.residual.where(shared), ["time", "y", "x"]
     np.testing.assert_allclose(found.rmse, np.sqrt((kept**2).mean([*rest, "component"])))

@@ -16,6 +16,8 @@ from xrsst.engine.pairs import Contest
 #: Stakes are half-normal. Their variance is one of these, over the first step's variance of D.
 _SIZES = 8 / 16.0 ** np.arange(12)
 _PRIORS = 1 / (np.arange(12) + 1) / (np.arange(12) + 2)
+#: On signs. The least of them gains only if more than seven scenes in ten go one way.
+_STAKES = np.array([1.0, 2.0, 4.0])
 
 
 def stated(contest: Contest, *_: np.ndarray) -> np.ndarray:
@@ -29,8 +31,22 @@ def scale_free(contest: Contest, count: np.ndarray, squares: np.ndarray) -> np.n
 
 
 def observed(contest: Contest, *_: np.ndarray) -> np.ndarray:
-    """With ΣD² as the variance: exp(x − x²/2) is at most the fair factor eˣ/cosh x."""
-    return _mixed(_normal, contest.difference, contest.squares, contest.first_square)
+    """Half on the sizes of D, with ΣD² as their variance; and half on their signs alone.
+
+    Both stay below the fair factor eˣ/cosh x. Signs resist outliers and need fewer scenes, but a
+    model may lose most scenes and be best all the same. So they count only if it loses in sum too.
+    """
+    sizes = _mixed(_normal, contest.difference, contest.squares, contest.first_square)
+    won, lost = (count[..., None] for count in (contest.above, contest.below))
+    each = won * log_gain(_STAKES) + lost * log_gain(-_STAKES)
+    signs = np.logaddexp.reduce(each, axis=-1) - math.log(len(_STAKES))
+    signs = np.where(contest.difference > 0, signs, np.minimum(signs, 0))
+    return np.where(contest.squares > 0, np.logaddexp(sizes, signs) - math.log(2), 0.0)
+
+
+def log_gain(bet: np.ndarray) -> np.ndarray:
+    """Of the factor eˣ/cosh x."""
+    return math.log(2) - np.logaddexp(0, -2 * bet)
 
 
 def _mixed(

@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 
 from xrsst.betting import _pairs
+from xrsst.betting._pairs import log_gain
 from xrsst.betting._rule import Rule, staked_experts
 from xrsst.betting._series import RegionEvidence, Series
 from xrsst.engine.sums import Sums
@@ -24,14 +25,14 @@ def gains(steps: Sums, memory: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     squares = squares + (projection**2).cumsum(axis=-2)
     counts = counts + steps.informed.cumsum(axis=-2)
     relative = projection * np.sqrt(counts / np.where(squares > 0, squares, 1))
-    factors = _log_gain(relative[..., None] * STAKES)
+    factors = log_gain(relative[..., None] * STAKES)
     memory = np.concatenate([squares[..., -1, :], counts[..., -1, :]], axis=-1)
     return factors.reshape(*factors.shape[:-2], steps.spec.patterns * len(STAKES)), memory
 
 
 def region_gains(mean: np.ndarray, _: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
     beyond = np.sign(np.sign(STAKES) * mean[..., None] - tolerance[..., None])
-    return _log_gain(np.nan_to_num(beyond) * np.abs(STAKES))
+    return log_gain(np.nan_to_num(beyond) * np.abs(STAKES))
 
 
 def _advance(priors: np.ndarray, steps: Sums, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -63,7 +64,7 @@ def _regions(series: Series, alpha: float) -> RegionEvidence:
 def _log_wealth(won: np.ndarray, lost: np.ndarray) -> np.ndarray:
     """Of the mixture of positive stakes, after so many signs of each kind."""
     stakes = STAKES[STAKES > 0]
-    each = won[..., None] * _log_gain(stakes) + lost[..., None] * _log_gain(-stakes)
+    each = won[..., None] * log_gain(stakes) + lost[..., None] * log_gain(-stakes)
     return np.logaddexp.reduce(each, axis=-1) - math.log(len(stakes))
 
 
@@ -79,12 +80,8 @@ def _fewest_scenes(alpha: float) -> int:
     scenes, log_wealth = 0, np.zeros(len(STAKES))
     while np.logaddexp.reduce(log_wealth) < math.log(len(STAKES) / alpha):
         scenes += 1
-        log_wealth += _log_gain(STAKES * math.sqrt(scenes))
+        log_wealth += log_gain(STAKES * math.sqrt(scenes))
     return scenes
-
-
-def _log_gain(bet: np.ndarray) -> np.ndarray:
-    return math.log(2) - np.logaddexp(0, -2 * bet)
 
 
 SIGNS = Rule(

@@ -49,6 +49,9 @@ class Contest(NamedTuple):
     variance: Array
     error: Array
     squares: Array
+    #: In how many scenes D was above zero, and below.
+    above: Array
+    below: Array
     #: The first s² and the first D² that are not zero.
     first_variance: Array
     first_square: Array
@@ -127,7 +130,8 @@ def _of_scenes(spread: Spread, by_point: bool, size: int, scenes: np.ndarray) ->
 
 
 def _totals(difference: np.ndarray, error: np.ndarray, first: np.ndarray) -> np.ndarray:
-    summed = (values.sum(axis=-2) for values in (difference, error**2, error, difference**2))
+    terms = difference, error**2, error, difference**2, difference > 0, difference < 0
+    summed = (values.sum(axis=-2) for values in terms)
     firsts = (
         np.take_along_axis(v, np.argmax(v > 0, axis=-2, keepdims=True), axis=-2)[..., 0, :]
         for v in (first, difference**2)
