@@ -1,30 +1,45 @@
 """The paths that users take, and how their cost grows, as ratios of CPU time within one run.
 
-python benchmarks/paths.py [plane] [clustered] [resumes]
+python benchmarks/paths.py [cube] [plane] [localised] [first] [clustered] [scenes] [resumes]
 """
 
+import os
+import subprocess
 import sys
+import tempfile
 import time
 import warnings
 from collections.abc import Callable
+from functools import partial
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
+import rasterio
 import xarray as xr
+from cluster import write_cube, write_model
 from measure import row
 from speed import DOMAIN, baseline
 
 import xrsst
 
 warnings.simplefilter("ignore", xrsst.ReliabilityWarning)
+RANDOM = np.random.default_rng(0)
+GLACIER = Path(__file__).parents[1] / "data" / "glacier"
+SAMPLE = [GLACIER / "velocity.nc", "--model", GLACIER / "model.nc"]
+SAMPLE += ["--mask", GLACIER / "ice.geojson", "--stable", GLACIER / "rock.geojson"]
 
 
 def cpu(*works: Callable[[], object], repeats: int = 3) -> list[float]:
     """The least CPU time of each, taken in turns."""
 
+    def used() -> float:
+        return time.process_time() + sum(os.times()[2:4])  # With that of finished commands.
+
     def once(work: Callable[[], object]) -> float:
-        began = time.process_time()
+        began = used()
         work()
-        return time.process_time() - began
+        return used() - began
 
     return np.min([[once(work) for work in works] for _ in range(repeats)], axis=0).tolist()
 
@@ -33,6 +48,87 @@ def _points(places: np.ndarray, seed: int = 0) -> xr.Dataset:
     residual = np.random.default_rng(seed).standard_normal(places.shape[1])
     coords = {name: ("obs", along, DOMAIN) for name, along in zip("xy", places, strict=False)}
     return xr.Dataset({"residual": ("obs", residual), "sigma": 1.0}, coords)
+
+
+def cube() -> None:
+    """25,000 unsorted layers in ITS_LIVE's chunks. None is empty or dependent."""
+    with tempfile.TemporaryDirectory() as scratch:
+        store, model, page = (Path(scratch) / name for name in ("a.zarr", "a.nc", "a.html"))
+        write_cube(store, 25_000, 10, 4)
+        write_model(model, error=0.5)
+        found = [xrsst.check(GLACIER / "velocity.nc", GLACIER / "model.nc")]
+
+        def summed() -> None:
+            with xr.open_zarr(store) as data:
+                data[["vx", "vy"]].sum().compute()
+
+        def checked() -> None:
+            found.append(xrsst.check(store, model))
+
+        plain, check, report = cpu(summed, checked, lambda: found[-1].to_html(page), repeats=1)
+    for case, own, most in (("check", check, 2), ("check and report", check + report, 4)):
+        figure = f"{own / plain:.1f}× the {plain:.1f} s of summing vx and vy"
+        row(f"A cube of 10⁸ cells: {case}", figure, f"≤ {most}×", own <= most * plain)
+
+
+def _command(*arguments: object, cache: str = "") -> Callable[[], object]:
+    words = [sys.executable, "-m", "xrsst", "check", *map(str, arguments)]
+    variables = os.environ | ({"NUMBA_CACHE_DIR": cache} if cache else {})
+    return partial(subprocess.run, words, env=variables, check=True, capture_output=True)
+
+
+def localised() -> None:
+    default, bumps = cpu(_command(*SAMPLE), _command(*SAMPLE, "--bank", "localised"))
+    figure = f"{bumps / default:.2f}× the default bank's {default:.1f} s"
+    row("--bank localised with --stable, on the sample", figure, "≤ 1.3×", bumps <= 1.3 * default)
+
+
+def first() -> None:
+    for name, arguments in (("glacier", SAMPLE), ("Poisson", [GLACIER.with_name("poisson.nc")])):
+        with tempfile.TemporaryDirectory() as cache:
+            cold, warm = cpu(*[_command(*arguments, cache=cache)] * 2, repeats=1)
+        figure = f"{cold / warm:.1f}× the second's {warm:.1f} s"
+        row(f"The first check of a new installation: {name}", figure, "≤ 3×", cold <= 3 * warm)
+
+
+def _write_scenes(folder: Path, count: int) -> Path:
+    folder.mkdir()
+    place = rasterio.Affine(100, 0, 0, 0, -100, 0)
+    for start in pd.date_range("2015", periods=count):
+        dates = f"{start:%Y%m%d}-{start + pd.Timedelta(days=16):%Y%m%d}"
+        for band in ("vx", "vy"):
+            path = folder / f"S2_{dates}_{band}.tif"
+            with rasterio.open(path, "w", "GTiff", 16, 16, 1, 3413, place, "float32") as raster:
+                raster.write(RANDOM.normal(100, 5, (1, 16, 16)).astype("f4"))
+    return folder
+
+
+def _pairs(count: int) -> xr.Dataset:
+    """Of 5 to 500 days, over 40 years, as in a cube of ITS_LIVE."""
+    start = np.datetime64("1985", "ns") + RANDOM.integers(0, 40 * 365 * 86400, count).astype(
+        "m8[s]"
+    )
+    end = start + RANDOM.integers(5, 500, count).astype("m8[D]")
+    sensor = RANDOM.choice(np.array(["L8", "S1A", "S2A"], object), count)
+    labels = {"time_start": start, "time_end": end, "sensor": sensor}
+    return xr.Dataset({"v": ("time", np.ones(count))}, {k: ("time", v) for k, v in labels.items()})
+
+
+def scenes() -> None:
+    with tempfile.TemporaryDirectory() as scratch:
+        folders = [_write_scenes(Path(scratch) / str(count), count) for count in (200, 2000)]
+        few, many = cpu(
+            *(partial(xrsst.open_velocity, f, units="m/yr") for f in folders), repeats=1
+        )
+    row(
+        "2,000 GeoTIFF scenes against 200",
+        f"{many / few:.1f}× ({many:.1f} s)",
+        "≤ 12×",
+        many <= 12 * few,
+    )
+    few, many = cpu(*(partial(xrsst.independent_pairs, _pairs(n)) for n in (10**4, 10**5)))
+    figure = f"{many / few:.1f}× ({many:.1f} s)"
+    row("independent_pairs on 10⁵ scenes against 10⁴", figure, "≤ 13×", many <= 13 * few)
 
 
 def plane() -> None:
@@ -87,6 +183,8 @@ def resumes() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (plane, clustered, resumes)}
+    parts = {
+        part.__name__: part for part in (cube, plane, localised, first, clustered, scenes, resumes)
+    }
     for part in sys.argv[1:] or parts:
         parts[part]()

@@ -261,3 +261,21 @@ def test_a_table_that_grows_adds_its_new_rows_only(check):
     assert "165 new observations" in check("all.csv", "--keep-all", "--resume", "r.nc")
     assert xr.load_dataset("r.nc").n_obs == 600
     assert "0 new observations" in check("all.csv", "--keep-all", "--resume", "r.nc")
+
+
+def test_it_says_once_that_it_is_compiling(monkeypatch, capsys):
+    import numba
+
+    from xrsst.workflow import run as workflow
+
+    def compiling(settings, run=workflow.run):
+        assert numba.njit(lambda x: x + 1)(1) == numba.njit(lambda x: 2 * x)(1)
+        return run(settings)
+
+    command = ["check", str(Path(__file__).parents[2] / "data" / "poisson.nc")]
+    for expected in (None, 0, 1):
+        assert main(command) == 0
+        said = capsys.readouterr().err.count("compiling")
+        assert expected is None or said == expected
+        if expected == 0:
+            monkeypatch.setattr(workflow, "run", compiling)

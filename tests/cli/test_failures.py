@@ -35,7 +35,8 @@ def test_a_full_disk(data, name):
         text=True,
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (2048, 2048)),
     )
-    assert done.returncode == 2 and done.stderr.count("\n") == 1, done.stderr
+    messages = [line for line in done.stderr.splitlines() if "compiling" not in line]
+    assert done.returncode == 2 and len(messages) == 1, done.stderr
     assert printed("a.nc", "--resume", name)["log_e"] == earlier["log_e"]
     assert not list(Path().glob(".*"))
 

@@ -97,3 +97,23 @@ def test_no_dates():
     data = xr.Dataset({"residual": (("time", "x"), [[1.0], [np.nan], [2.0]])})
     with pytest.warns(UserWarning, match="no dates"):
         assert independent_pairs(data).sizes["time"] == 2
+
+
+@pytest.mark.parametrize("empty", [[], [1, 4]])
+def test_blocks_are_read_only_while_a_scene_may_be_empty(empty):
+    values, reads = np.ones((6, 8, 8)), []
+    values[empty] = np.nan
+    values[2, 1:] = values[2, 0, 1:] = np.nan  # One pixel is enough.
+
+    def counted(block):
+        reads.append(block.shape)
+        return block
+
+    days = np.datetime64("2020-01-01", "ns") + np.arange(6) * np.timedelta64(9, "D")
+    lazy = xr.Variable(("time", "y", "x"), values).chunk({"time": 2, "y": 1, "x": 1}).data
+    data = xr.Dataset(
+        {"v": (("time", "y", "x"), lazy.map_blocks(counted, meta=values))}, {"time": days}
+    )
+    kept = independent_pairs(data)
+    assert kept.time.values.tolist() == np.delete(days, empty).tolist()
+    assert len(reads) <= (3 * 64 if empty else 64 + 2 * 4)

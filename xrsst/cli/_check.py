@@ -6,7 +6,8 @@ import os
 import re
 import shlex
 import sys
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,7 @@ from xrsst.workflow import run as workflow
 from xrsst.workflow.choices import BANKS
 from xrsst.workflow.settings import Settings
 
+_COMPILING = "xrsst: compiling its kernels, which takes up to a minute; later checks reuse them"
 #: The options that say how to read the files: each one's placeholder and help.
 _READING = {
     "var": ("NAME", "the residual, or with --model the variable to compare in both files"),
@@ -159,7 +161,11 @@ def run(options: argparse.Namespace) -> int:
     given = {f.name: getattr(options, f.name) for f in fields(Settings) if f.name != "command"}
     given["model"] = _models(options.model)
     settings = Settings(**given, command=shlex.join(["xrsst", *options.arguments]))
-    with locked(target, _say_waiting) if target else nullcontext(), running_on(options.scheduler):
+    with (
+        locked(target, _say_waiting) if target else nullcontext(),
+        running_on(options.scheduler),
+        _saying_if_compiling(),
+    ):
         checked = workflow.run(settings)
         findings = Findings(checked)
         if target and not (in_place and checked.scenes["new"] == 0):
@@ -198,6 +204,25 @@ def _save_table(findings: Findings, options: argparse.Namespace) -> None:
 
 def _say_waiting() -> None:
     print("xrsst: waiting for another job on the same result", file=sys.stderr, flush=True)
+
+
+@contextmanager
+def _saying_if_compiling() -> Iterator[None]:
+    from numba.core import event
+
+    class Once(event.Listener):
+        said = False
+
+        def on_start(self, _: object) -> None:
+            if not self.said:
+                print(_COMPILING, file=sys.stderr, flush=True)
+            self.said = True
+
+        def on_end(self, _: object) -> None:
+            pass
+
+    with event.install_listener("numba:compile", Once()):
+        yield
 
 
 def _same(first: str, second: str) -> bool:

@@ -103,7 +103,7 @@ def sums(given: Regioned) -> Array:
     import dask.array
 
     step, residual = observations.tests, observations.chunk().residual
-    chunks = [-1 if axis in sizes else own for axis, own in enumerate(residual.chunks)]
+    chunks: list[Any] = [-1 if axis in sizes else own for axis, own in enumerate(residual.chunks)]
     # Scenes are split only where their sums would outgrow the block that they come from.
     block = math.prod(residual.chunksize[step + 1 :])
     tests = math.prod(residual.chunksize[:step])

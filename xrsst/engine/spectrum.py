@@ -4,6 +4,7 @@ A large lattice is binned into cells. The covariance C is then bounded by λI pl
 long wavelengths only, which the cells resolve; λ is the most power C has at shorter ones.
 """
 
+import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -15,6 +16,8 @@ Covariance = Callable[[np.ndarray], np.ndarray]
 
 #: The near part of a covariance is tapered over this many cells, and is nil beyond the second.
 _TAPER, _NEAR = 3, 7
+#: Values below this share of a field's largest change its form by rounding only.
+_NEGLIGIBLE = 1e-12
 
 
 @dataclass(frozen=True)
@@ -25,12 +28,32 @@ class Spectrum:
     kept: np.ndarray
     power: np.ndarray
     white: float
+    #: Of a lattice that is not binned: its covariance and spacing, and the spectra of its windows.
+    exact: tuple[Covariance, tuple[float, ...]] | None = None
+    windows: dict[tuple[int, ...], "Spectrum"] = dataclasses.field(default_factory=dict)
 
     def form(self, fields: np.ndarray) -> np.ndarray:
         """The Fourier part for each of these fields (…, row, column) of cell sums."""
         from scipy.fft import rfft2
 
-        return np.abs(rfft2(fields, self.padded)[..., self.kept]) ** 2 @ self.power
+        modes = rfft2(fields, self.padded)
+        modes = modes.reshape(*modes.shape[:-2], -1) if self.exact else modes[..., self.kept]
+        return (modes.real**2 + modes.imag**2) @ self.power
+
+    def _in_window(self, field: np.ndarray) -> float:
+        """``form`` of one field, from only the part of the lattice that it fills."""
+        if self.exact is None:
+            return float(self.form(field))
+        size = np.abs(field)
+        held = size > _NEGLIGIBLE * size.max()
+        spans = [np.flatnonzero(held.any(axis=other)) for other in (1, 0)]
+        if not len(spans[0]):
+            return 0.0
+        part = field[tuple(slice(span[0], span[-1] + 1) for span in spans)]
+        shape = tuple(-(-side // 8) * 8 for side in part.shape)
+        if shape not in self.windows:
+            self.windows[shape] = spectrum(self.exact[0], shape, self.exact[1], (1, 1))
+        return float(self.windows[shape].form(part))
 
     def forms(self, spec: SumSpec, field: Callable[[int], np.ndarray]) -> np.ndarray:
         """The Fourier part for the spec's Gram entries; ``field`` gives a column's cell sums."""
@@ -39,11 +62,11 @@ class Spectrum:
         forms, power = np.zeros(spec.size), np.repeat(self.power, 2)
         coupled = np.empty((len(spec.coupled), len(power)))
         for column in range(spec.columns):
-            modes = rfft2(field(column), self.padded)[self.kept].view(np.float64)
             if column in spec.coupled:
+                modes = rfft2(field(column), self.padded)[self.kept].view(np.float64)
                 coupled[spec.coupled.index(column)] = modes
             else:
-                forms[SCORE + spec.columns + column] = np.einsum("i,i,i", modes, modes, power)
+                forms[SCORE + spec.columns + column] = self._in_window(field(column))
         forms[spec.gram_rows(spec.coupled, spec.coupled)] = (coupled * power) @ coupled.T
         return forms
 
@@ -68,7 +91,9 @@ def spectrum(
     counted = np.where((across > 0) & (across < 0.5), 2, 1) / np.prod(padded)
     if max(cell) == 1:
         power = rfft2(covariance(distance)).real * counted
-        return Spectrum(padded, np.ones(power.shape, bool), power.ravel(), 0.0)
+        return Spectrum(
+            padded, np.ones(power.shape, bool), power.ravel(), 0.0, (covariance, spacing)
+        )
 
     def taper(distance: np.ndarray) -> np.ndarray:
         return np.exp(-((distance / (_TAPER * sides.max())) ** 4))

@@ -4,6 +4,7 @@ No matrix of observations × observations is formed. Lattices go through the FFT
 points through tiles, or through the FFT for far pairs and a tree for near ones.
 """
 
+import hashlib
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -146,12 +147,14 @@ def _lattice_forms(
     spec: SumSpec, power: Spectrum, numbers: list[np.ndarray], binned: np.ndarray
 ) -> np.ndarray:
     binned = merge(binned, numbers, -3)
-    forms, last = np.zeros((*binned.shape[:-3], spec.size)), None
+    forms = np.zeros((*binned.shape[:-3], spec.size))
+    known: dict[bytes, tuple[int, ...]] = {}  # Components, and scenes, often share their gaps.
     for index in np.ndindex(binned.shape[:-3]):
-        if last is not None and np.array_equal(binned[index], binned[last]):
-            forms[index] = forms[last]
+        first = known.setdefault(hashlib.sha1(binned[index].tobytes()).digest(), index)
+        if first != index:
+            forms[index] = forms[first]
         elif binned[index].any():
-            forms[index], last = power.forms(spec, _cell_sums(spec, binned[index])), index
+            forms[index] = power.forms(spec, _cell_sums(spec, binned[index]))
     return forms
 
 

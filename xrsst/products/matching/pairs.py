@@ -7,7 +7,7 @@ import warnings
 from bisect import bisect_left, insort
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -222,11 +222,30 @@ def _has_values(data: xr.Dataset, dim: Hashable) -> np.ndarray:
     for name in names or map(str, data.data_vars):
         valid = data[name].variable.notnull()
         if (error := "sigma" if name == "residual" else f"{name}_error") in data:
-            stated = data[error].variable.notnull()
-            # Per-scene errors are joined after the reduction, where it costs nothing.
-            valid = valid.any([d for d in valid.dims if d != dim and d not in stated.dims]) & stated
-        filled = filled | valid.any([other for other in valid.dims if other != dim])
-    return np.asarray(filled.values)
+            valid = valid & data[error].variable.notnull()
+        filled = filled | valid
+    return _any_along(filled.transpose(dim, ...).data)
+
+
+def _any_along(valid: Any) -> np.ndarray:
+    """For each position along the first axis. Blocks are read only while a scene may be empty."""
+    others = tuple(range(1, valid.ndim))
+    if not hasattr(valid, "dask") or math.prod(valid.numblocks[1:]) == 1:
+        return np.asarray(valid.any(axis=others))
+    import dask
+
+    chunks = (valid.chunks[0], *((1,) * count for count in valid.numblocks[1:]))
+    each = valid.map_blocks(np.any, others, keepdims=True, chunks=chunks, dtype=bool)
+    blocks = each.to_delayed().reshape(valid.numblocks[0], -1)
+    filled = [np.zeros(length, bool) for length in valid.chunks[0]]
+    # Spread over the area, in rounds that grow fourfold.
+    order, done = np.random.default_rng(0).permutation(blocks.shape[1]), 0
+    while done < len(order) and (rows := [i for i, own in enumerate(filled) if not own.all()]):
+        chosen, done = order[done : 4 * done + 4], 4 * done + 4
+        found = dask.compute(*(list(blocks[row, chosen]) for row in rows), optimize_graph=False)
+        for row, parts in zip(rows, found, strict=True):
+            filled[row] |= np.any(parts, axis=0).ravel()
+    return np.concatenate(filled)
 
 
 def _scenes(data: xr.Dataset, count: int | None = None) -> list[tuple[float, float, str]] | None:
