@@ -1,5 +1,7 @@
 """`rank`, against plain loops and by simulation."""
 
+from string import ascii_letters
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -35,7 +37,7 @@ def ensemble(seed=0, shape=SMALL):
     residual = residual + sigma * random.normal(size=shape[1:])
     residual[:, random.random(shape[1:]) < 0.1] = np.nan
     residual[1, :, :, 0, :2] = np.nan
-    coords = {"model": list("abcdefgh"[: shape[0]]), "component": ["vx", "vy"][: shape[1]]}
+    coords = {"model": list(ascii_letters[: shape[0]]), "component": ["vx", "vy"][: shape[1]]}
     coords |= {"y": 100.0 * np.arange(shape[3]), "x": 100.0 * np.arange(shape[4])}
     weights = dims[3:], random.uniform(0, 2, shape[3:])
     arrays = {"residual": (dims, residual), "sigma": (dims[1:], sigma), "w": weights}
@@ -77,7 +79,8 @@ def test_it_matches_a_plain_loop(null):
                 signs = np.mean(
                     [np.prod(1 + np.tanh(stake * np.sign(each))) for stake in (1, 2, 4)]
                 )
-                wealths[-1] = (wealths[-1] + (signs if each.sum() > 0 else min(signs, 1))) / 2
+                clear = each.sum() >= np.linalg.norm(each)
+                wealths[-1] = (wealths[-1] + (signs if clear else min(signs, 1))) / 2
         assert found.log_e[a] == pytest.approx(np.log(np.mean(wealths)), abs=1e-6)
     kept, rest = data.residual.where(shared), ["time", "y", "x"]
     np.testing.assert_allclose(found.rmse, np.sqrt((kept**2).mean([*rest, "component"])))
@@ -183,9 +186,29 @@ def test_relative_weights_let_slow_ice_count():
     data = xr.Dataset({"residual": residual, "modelled": speed - wrong, "sigma": 1.0})
     assert data.sst.rank().plausible.values.tolist() == [True, False]
     assert data.sst.rank(weights="relative").plausible.values.tolist() == [False, True]
+    blown = data.isel(model=[0, 1, 1])
+    blown.modelled[{"model": 2}] += 1e5
+    blown.residual[{"model": 2}] -= 1e5
+    assert blown.sst.rank(weights="relative")["rank"].values.tolist() == [2, 1, 3]
 
 
-@pytest.mark.parametrize("models", [3, 7])
+def test_residuals_that_were_joined_by_hand_each_bring_sigma():
+    data = ensemble().drop_vars("w")
+    joined = xr.concat([data.sel(model=name) for name in "abc"], "model", data_vars="all")
+    assert "model" in joined.sigma.dims
+    xr.testing.assert_allclose(xrsst.rank(joined.chunk()).compute(), xrsst.rank(data))
+
+
+@pytest.mark.filterwarnings("ignore::xrsst.ReliabilityWarning")
+def test_the_best_stays_though_it_loses_most_scenes():
+    errors = np.zeros((2, 30, 12))
+    errors[0], errors[:, ::10] = 1, np.array([0, 3.001])[:, None, None]
+    values = errors + rng().normal(size=(100, 1, 30, 12)) / 2
+    data = xr.DataArray(values, {"x": 100.0 * np.arange(12)}, ("mc_run", "model", "time", "x"))
+    assert xrsst.rank(data, sigma=1, noise=noise.Symmetric()).plausible[:, 0].mean() >= 0.95
+
+
+@pytest.mark.parametrize("models", [3, 7, 30])
 def test_the_noise_is_doubted_and_a_rough_model_is_not_taken_for_it(models):
     random = rng(3)
     data = ensemble(3, (models, 1, 6, 30, 30))
@@ -209,7 +232,8 @@ def test_the_noise_is_doubted_and_a_rough_model_is_not_taken_for_it(models):
         (lambda d: d.assign(residual=d.residual * np.nan), {}, "no valid observation"),
         (lambda d: d.assign(sigma=abs(d.residual)), {}, "sigma must be the same for all"),
         (lambda d: d.assign(sigma=-d.sigma), {}, "sigma must be positive"),
-        (lambda d: d.assign(residual=d.residual.fillna(np.inf)), {}, "infinite"),
+        (lambda d: d.assign(residual=d.residual.fillna(np.inf)), {}, "'a' is infinite"),
+        (lambda d: d.assign(residual=d.residual.where(d.model != "c", 1e200)), {}, "'c' is inf"),
         (lambda d: d.assign(w=-d.w), {"weights": "w"}, "zero or more"),
         (lambda d: d.assign(w=d.w.where(d.x > 0)), {"weights": "w"}, "must be finite"),
         (lambda d: d, {"weights": "residual"}, "weights must be the same for all"),

@@ -59,11 +59,13 @@ def test_runs_may_differ_in_grid_time_and_kind():
     assert speeds.modelled.mean(["time", "y", "x"]).values == pytest.approx([90, 110, 70, 60])
     turned = xrsst.residuals(data, runs, along_flow=True)
     np.testing.assert_allclose(turned.residual[0], found.residual[0])
+    with pytest.raises(xrsst.InputError, match="without along_flow"):
+        xrsst.rank(turned, sigma=5)
     with pytest.raises(xrsst.InputError, match=r"The run 'far'.*do not overlap"):
         xrsst.residuals(data, runs | {"far": field(1, x=X + 1e6)})
 
 
-@pytest.mark.parametrize("dim", ["member", "realization", "exp_id"])
+@pytest.mark.parametrize("dim", ["member", "realization", "id"])
 @pytest.mark.parametrize("time", [None, ["2018", "2021"]])
 def test_a_dimension_of_members(dim, time):
     members = xr.concat([field(90, time), field(110, time)], pd.Index([7, 3], name=dim))
@@ -72,9 +74,19 @@ def test_a_dimension_of_members(dim, time):
         assert means(xrsst.residuals(observations(), given)) == {7: 90, 3: 110}
 
 
+def test_members_without_a_label_go_by_their_position():
+    members = xr.concat([field(90), field(100), field(110)], "member")
+    found = xrsst.residuals(observations(), members.assign_coords(member=[0.5, np.nan, 2]))
+    assert means(found) == {"0.5": 90, "member 1": 100, "2.0": 110}
+    assert "Of 3 runs, run 1 fits best" in str(xrsst.check(observations(), members))
+
+
 YEARS = ("2018-01-01", "2021-01-01")
 LAYOUTS = {
     "steady runs": ({"r/run_1.nc": field(1), "r/run_10.nc": field(2)}, {"run_1": 1, "run_10": 2}),
+    "signs": ({"r/T_-5.nc": field(1), "r/T_5.nc": field(2)}, {"T_-5": 1, "T_5": 2}),
+    "decimals": ({"r/e_1.5_a.nc": field(1), "r/e_2.5_a.nc": field(2)}, {"e_1.5": 1, "e_2.5": 2}),
+    "a longer name": ({"r/x.nc": field(1), "r/x_hi.nc": field(2)}, {"x": 1, "x_hi": 2}),
     "a folder each": (
         {"r/cold/out.nc": field(1), "r/warm/out.nc": field(2)},
         {"cold": 1, "warm": 2},
@@ -126,6 +138,18 @@ def test_it_asks_where_it_cannot_tell(names):
     assert "several runs, or one run's time slices?" in refusal("o.nc", "--model", "r/*.nc")
     one = printed("o.nc", *(f"--model=all=r/{name}.nc" for name in names[:2]))
     assert [row["model"] for row in one["ranking"]["models"]] == ["all"]
+
+
+def test_a_restart_is_not_taken_for_another_run():
+    write({"r/a.nc": field(1, ["2010", "2020"]), "r/b.nc": field(1, ["2019", "2030"])})
+    with pytest.raises(xrsst.InputError, match="several runs, or one run's time slices"):
+        xrsst.residuals(observations(), "r/*.nc")
+
+
+def test_a_run_that_costs_many_observations_is_named_first():
+    runs = {"a": field(100), "small": field(105).where(lambda d: d.x < 500)}
+    summary = xrsst.check(observations(), runs).to_dict()["summary"]
+    assert "leaves out 7,200 of the 9,600 observations" in summary
 
 
 @pytest.fixture

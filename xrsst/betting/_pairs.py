@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from xrsst.engine.pairs import Contest
+from xrsst.engine.pairs import ROUNDING, Contest
 
 #: Stakes are half-normal. Their variance is one of these, over the first step's variance of D.
 _SIZES = 8 / 16.0 ** np.arange(12)
@@ -34,13 +34,15 @@ def observed(contest: Contest, *_: np.ndarray) -> np.ndarray:
     """Half on the sizes of D, with ΣD² as their variance; and half on their signs alone.
 
     Both stay below the fair factor eˣ/cosh x. Signs resist outliers and need fewer scenes, but a
-    model may lose most scenes and be best all the same. So they count only if it loses in sum too.
+    model may lose most scenes and be best all the same. So they count only if it loses in sum too,
+    by at least the root of ΣD², as it always does if it loses every scene.
     """
     sizes = _mixed(_normal, contest.difference, contest.squares, contest.first_square)
     won, lost = (count[..., None] for count in (contest.above, contest.below))
     each = won * log_gain(_STAKES) + lost * log_gain(-_STAKES)
     signs = np.logaddexp.reduce(each, axis=-1) - math.log(len(_STAKES))
-    signs = np.where(contest.difference > 0, signs, np.minimum(signs, 0))
+    clear = contest.difference >= np.sqrt(contest.squares) * (1 - ROUNDING)
+    signs = np.where(clear, signs, np.minimum(signs, 0))
     return np.where(contest.squares > 0, np.logaddexp(sizes, signs) - math.log(2), 0.0)
 
 

@@ -17,7 +17,7 @@ from xrsst.engine.observations import BAD_RESIDUAL, Observations, check_values, 
 from xrsst.engine.spec import SumSpec
 from xrsst.engine.spectrum import Covariance
 
-_TILE = 256
+_TILE = 1024
 #: Losses that differ by less than this share of themselves differ by rounding.
 ROUNDING = 1e-12
 
@@ -61,14 +61,16 @@ class Contest(NamedTuple):
         return cls(*(terms[..., term] for term in range(len(cls._fields))))
 
 
-def sums(given: Observations, spread: Spread, *, by_point: bool) -> tuple[ModelSums, Array]:
+def sums(
+    given: Observations, spread: Spread, names: list[str], *, by_point: bool
+) -> tuple[ModelSums, Array]:
     """The last axes of tests are the component and the model, and the one column holds weights.
 
     With the terms (…, model, other model, term) of ``Contest``. If it is ``by_point``, the
     observations of a scene may have been looked at one by one.
     """
     step, size = given.tests, given.residual.shape[given.tests - 1]
-    split, of_block = len(ModelSums._fields) * size, partial(_of_block, spread)
+    split, of_block = len(ModelSums._fields) * size, partial(_of_block, spread, names)
     if spread.covariance is not None:
         variance.check_places(given)
     width = split + 2 * size**2
@@ -161,7 +163,7 @@ def _add(firsts: int, blocks: Any, axis: tuple[int, ...], keepdims: bool) -> np.
     return blocks if keepdims else blocks.squeeze(axis)
 
 
-def _of_block(spread: Spread, block: Observations) -> np.ndarray:
+def _of_block(spread: Spread, names: list[str], block: Observations) -> np.ndarray:
     from xrsst.engine import kernel_pairs
 
     step, shape = block.tests, block.residual.shape
@@ -192,6 +194,11 @@ def _of_block(spread: Spread, block: Observations) -> np.ndarray:
             models.reshape(-1, size),
             pairs,
         )
+        if not (finite := np.isfinite(models.reshape(-1, size)).all(axis=0)).all():
+            raise InputError(
+                f"The residual of {names[finite.argmin()]!r} is infinite, or too large to be "
+                "squared. Leave that model out if it blew up, or mask those values with NaN."
+            )
         pairs += pairs.mT
     if spread.covariance is not None:
         scaled = np.moveaxis(block.residual * (weight * sigma), step - 1, 0)

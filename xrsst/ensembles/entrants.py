@@ -4,6 +4,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from xrsst import _input
@@ -11,7 +12,7 @@ from xrsst._errors import InputError
 from xrsst._input import Data, Sigma
 from xrsst._roles import Roles, resolve
 from xrsst.diagnostics import doubts
-from xrsst.engine import pairs
+from xrsst.engine import lazy, pairs
 from xrsst.engine.lazy import Array
 from xrsst.engine.pairs import ModelSums
 from xrsst.noise import Noise
@@ -41,8 +42,14 @@ class Entrants:
             )
         if (rule := rule_of(null, onset=False)).pairs is None:
             raise InputError(f"{null.kind.__name__} noise cannot rank models. Choose another.")
+        if _is_turned(data, dim):
+            raise InputError(
+                "These residuals lie along each model's own flow, so they cannot be compared. Make "
+                "them without along_flow: the squared error is the same along any axes."
+            )
+        roles = replace(roles, sigma=_one_sigma(roles.sigma, dim))
         given = _weights(data, weights, roles, dim)
-        arrays: dict[str, Any] = {"sigma": roles.sigma, "weights": given, **roles.places}
+        arrays: dict[str, Any] = {"weights": given, **roles.places}
         if varying := [name for name, array in arrays.items() if dim in array.dims]:
             raise InputError(
                 f"{varying[0]} must be the same for all the models, but it has the dimension "
@@ -74,14 +81,32 @@ class Entrants:
         weights = roles.laid_out(self.weights, "weights")
         given = replace(roles.observations(), columns=(weights,))
         by_point = roles.as_scenes(False).through_space and not weighing.whole_scenes
-        return pairs.sums(given, weighing.spread, by_point=by_point)
+        return pairs.sums(given, weighing.spread, self.names, by_point=by_point)
 
-    def shared(self) -> xr.DataArray:
-        """The residuals where every model has one."""
-        residual = self.roles.residual
-        return residual.copy(
-            data=residual.variable.where(residual.variable.notnull().all(self.dim)).data
-        )
+
+def shared(residual: xr.DataArray, dim: Hashable) -> xr.DataArray:
+    """The residuals where every model has one."""
+    values = residual.variable
+    return residual.copy(data=values.where((abs(values) < np.inf).all([dim])).data)
+
+
+def _is_turned(data: Data, dim: Hashable) -> bool:
+    turned = COMPONENT in data.indexes and "along" in data.indexes[COMPONENT]
+    return turned and "observed" in getattr(data, "data_vars", ()) and dim in data["observed"].dims
+
+
+def _one_sigma(sigma: xr.Variable, dim: Hashable) -> xr.Variable:
+    """Residuals that were joined by hand have a copy of it for each model."""
+    if dim not in sigma.dims:
+        return sigma
+    largest = sigma.max([dim])
+    differs = (sigma < largest * (1 - 1e-6)).any([dim])
+    return largest + differs.copy(data=lazy.checked(differs.data, _check_same))
+
+
+def _check_same(differs: np.ndarray) -> None:
+    if differs.any():
+        raise InputError("sigma must be the same for all the models. Take the largest of theirs.")
 
 
 def _is_relative(data: Data, weights: Any) -> bool:
@@ -103,7 +128,9 @@ def _weights(data: Data, weights: Any, roles: Roles, dim: Hashable) -> xr.Variab
             )
         squares = data["modelled"].variable.astype(float) ** 2
         squares = squares.sum([COMPONENT] * (COMPONENT in squares.dims), skipna=False)
-        return 1 / (squares.fillna(0).mean([dim] * (dim in squares.dims)) + roles.sigma**2)
+        if dim in squares.dims:  # In a mean, one run that blew up would set all the weights.
+            squares = squares.fillna(0).median([dim], skipna=False)
+        return 1 / (squares + roles.sigma**2)
     if isinstance(weights, str):
         weights = _input.variable(data, weights, f'weights=, or give "{RELATIVE}"')
     if not isinstance(weights, xr.DataArray):

@@ -12,12 +12,12 @@ from xrsst.diagnostics.audit import Audit
 from xrsst.diagnostics.ledger import Ledger
 from xrsst.engine.lazy import Array
 from xrsst.ensembles import standings
-from xrsst.ensembles.entrants import Entrants
+from xrsst.ensembles.entrants import Entrants, shared
 from xrsst.noise import AnyCorrelation, Noise
 from xrsst.regions.by_region import Survey
 
-#: Of more models than this, the noise is measured on their median.
-_MOST_AUDITED = 5
+#: Of more models than the first, the noise is measured on the median of up to the second.
+_MOST_AUDITED, _MOST_IN_MEDIAN = 5, 25
 
 
 def rank(
@@ -34,7 +34,7 @@ def rank(
 
     They are compared on the observations that they all share, over all components together. The
     best is the one that would fit those best if there were no noise. It need not be right: test it
-    with :func:`check`.
+    with :func:`check`. No model may have been fitted to these observations.
 
     Parameters
     ----------
@@ -45,7 +45,7 @@ def rank(
         The dimension of the models.
     weights
         Each observation's weight in the loss: a DataArray, a variable's name, or ``"relative"``
-        for 1/(speed² + σ²), with the mean square of the modelled speeds. Weights must not depend
+        for 1/(speed² + σ²), with the median of the modelled speeds. Weights must not depend
         on the noise, so never make them from the observed speed.
     alpha
         The chance that the best model is ever left out of the plausible ones, however often you
@@ -83,11 +83,10 @@ def rank(
 
 def _audit(entrants: Entrants, misfit: Array, noise: Noise, alpha: float) -> Audit:
     """Of the closest model's residuals: those of a poor one would pass its errors off as noise."""
-    residual, dim = entrants.roles.residual, entrants.dim
+    dim, stride = entrants.dim, -(-entrants.size // _MOST_IN_MEDIAN)
+    residual = shared(entrants.roles.residual.thin({dim: stride}), dim)
     if entrants.size > _MOST_AUDITED:
         residual, misfit = residual.median([dim], skipna=False, keepdims=True), misfit[..., :1]
-    else:
-        residual = entrants.shared()
     roles = replace(entrants.roles, residual=residual, extras={})
     survey, rows = Survey.of(roles, None, 0, noise, alpha, False, None)
     each = survey.audited(survey.judged(), rows, roles, noise, Ledger())[0]

@@ -16,7 +16,7 @@ from xrsst.engine.lazy import Array
 from xrsst.engine.pairs import Contest
 from xrsst.engine.regions import Regioned, RegionSums
 from xrsst.engine.weighing import Weighing
-from xrsst.ensembles.entrants import Entrants
+from xrsst.ensembles.entrants import Entrants, shared
 from xrsst.noise import Noise
 from xrsst.noise._null import null_of, rule_of
 from xrsst.regions.by_region import MOST_CELLS
@@ -34,7 +34,10 @@ def best_by_region(
     A model meets only the region's leader. That one bet is its share of the mean over all rivals,
     so the set is a little wider than ``rank`` would give there, and needs no sums for each pair.
     """
-    roles, null = replace(entrants.roles, residual=entrants.shared()), null_of(noise)
+    import dask
+
+    roles, null = entrants.roles, null_of(noise)
+    roles = replace(roles, residual=shared(roles.residual, entrants.dim))
     found = products.locate(roles.dataset(), given, roles.steps * entrants.size, MOST_CELLS)
     count, seen = len(found.table), roles.observations()
     layers = [roles.laid_out(layer, "The labels of the regions") for layer in found.layers]
@@ -55,7 +58,7 @@ def best_by_region(
     if entrants.weights.ndim:
         weighted = regions.sums(regioned(seen.residual * weights**0.5, seen.sigma, layers))
         weighted = weighted.sum(axis=(0, 2))
-    plain, weighted = (RegionSums(*np.moveaxis(a, -1, 0)) for a in _computed(plain, weighted))
+    plain, weighted = (RegionSums(*np.moveaxis(a, -1, 0)) for a in dask.compute(plain, weighted))
     best, terms = weighted.squares.argmin(axis=0), []
     for layer in layers:
         leads = _leaders(best, layer) == np.arange(entrants.size).reshape(
@@ -74,7 +77,10 @@ def best_by_region(
         both = lazy.over_tests(partial(_of_scenes, weighing), 3, (2, count), *arrays)
         both = np.moveaxis(both, 1, 0)  # (model, component, scene, 2, region)
         terms.append(pairs.contests(both[..., 0, :], both[..., 1, :]))
-    contest, rule = Contest.of(allow(np.sum(_computed(*terms), axis=0))), rule_of(null, onset=False)
+    contest, rule = (
+        Contest.of(allow(np.sum(dask.compute(*terms), axis=0))),
+        rule_of(null, onset=False),
+    )
     assert rule.pairs is not None
     squares = (plain.weighted_squares + plain.weighted_squares[best, np.arange(count)]) / 2
     log_e = rule.pairs(contest, plain.count, squares) - math.log(max(entrants.size - 1, 1))
@@ -97,9 +103,3 @@ def _leaders(best: np.ndarray, layer: Array) -> Array:
 def _of_scenes(weighing: Weighing, terms: np.ndarray, variances: Any = None) -> np.ndarray:
     sums = RegionSums(*np.moveaxis(terms, -1, 0))
     return np.stack([sums.residual, weighing.region_error(sums, variances)], axis=-2)
-
-
-def _computed(*arrays: Array) -> tuple[np.ndarray, ...]:
-    import dask
-
-    return dask.compute(*arrays)

@@ -1,6 +1,7 @@
 """Which of several runs is best, in plain words. Best is never worded as right."""
 
 import json
+import re
 from typing import Any
 
 import pandas as pd
@@ -9,22 +10,31 @@ from xrsst.reporting.checked import Checked, Ranked, Table
 from xrsst.reporting.places import figure
 
 _LISTED, _NAMED = 12, 4
+#: To lose more than this share of the observations can change the ranking, so it is said first.
+_MUCH = 0.1
 _WITH = {True: "with", False: "without"}
 
 
 def answer(checked: Checked) -> list[str]:
     if (ranked := checked.ranked) is None:
         return []
-    rows, best = ranked.rows, ranked.best
+    rows, best = ranked.rows.rename(index=_called), _called(ranked.best)
     if len(rows) == 1:
         return [f"{best} is the only run, so there is nothing to rank. The verdict is about it."]
-    equal, rivals = rows[rows["rank"] == 1].drop(best), rows[rows["plausible"] & (rows["rank"] > 1)]
+    equal, rivals = rows[rows["rank"] == 1].iloc[1:], rows[rows["plausible"] & (rows["rank"] > 1)]
     out = int((~rows["plausible"]).sum())
     by = "" if ranked.is_plain else f" by {ranked.table.attrs['loss']}"
-    rmse = f"{_rmse(ranked)(rows['rmse'][best])} {ranked.units}".strip()
+    rmse = f"{_rmse(ranked)(rows['rmse'].iloc[0])} {ranked.units}".strip()
     parts = [f"Of {len(rows):,} runs, {best} fits best{by}, with an RMSE of {rmse}."]
     if len(equal):
         parts.append(f"It has the same loss as {_names(equal)}.")
+    if (lost := ranked.table["lost"].item()) > _MUCH * (
+        every := lost + ranked.table["n_obs"].item()
+    ):
+        parts.append(
+            f"The ranking leaves out {lost:,} of the {every:,} observations, which some runs lack; "
+            f"{rows['lost_by'].idxmax()} lacks the most."
+        )
     if not ranked.table["reliable"]:
         parts.append("Whether its lead is real cannot be said until the caveats are mended.")
     elif len(rivals):
@@ -66,7 +76,8 @@ def standings(checked: Checked) -> Table | None:
         )
     if table["reliable"]:
         notes.append(
-            f"The chance that the best run is ruled out is at most {table.attrs['alpha']:.3g}."
+            "If the noise is as assumed, and no run was fitted to these data, the chance that the "
+            f"best run is ruled out is at most {table.attrs['alpha']:.3g}."
         )
     if ranked.fell_back and table["reliable"]:
         raised = f", and for a σ that is {ranked.factor:,.1f} times larger" * (
@@ -149,6 +160,11 @@ def _rmse(ranked: Ranked) -> Any:
         else first.min() / 10
     )
     return lambda value: figure(value, like)
+
+
+def _called(name: str) -> str:
+    """In a sentence, a bare number would read as a count."""
+    return f"run {name}" if re.fullmatch(r"[-+.\d]+", name) else name
 
 
 def _names(rows: pd.DataFrame, joined: str = "and") -> str:

@@ -88,6 +88,11 @@ def has_regions(roles: Roles, settings: Settings, caveats: Caveats) -> bool:
             "is too strong is rejected too. The regions make no allowance for the fit, so they "
             "show only large errors."
         )
+        if roles.theta is None:
+            caveats.notes.append(
+                "The fit is taken to have converged on exactly these data. If it did not, a true "
+                "model can be rejected: give theta to have that checked."
+            )
     if roles.fit is not None or roles.theta is None or settings.resume is None:
         return True
     if settings.regions is not None or settings.tolerance is not None:

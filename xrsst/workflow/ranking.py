@@ -40,15 +40,16 @@ class Heat:
             if settings.weights is not None:
                 raise InputError("--weights is for ranking, and needs several runs after --model.")
             return None
-        for given, flag in (
-            (settings.resume is not None, "--resume"),
-            (settings.jacobian, "--jacobian"),
-        ):
-            if given:
-                raise InputError(
-                    f"{flag} takes one run. Rank the runs afresh on all the scenes, without it; "
-                    "the ranking holds however often you do that."
-                )
+        if settings.resume is not None:
+            raise InputError(
+                "--resume takes one run. Rank the runs afresh on all the scenes, without it; the "
+                "ranking holds however often you do that."
+            )
+        if settings.jacobian:
+            raise InputError(
+                "--jacobian takes one run. Rank fitted runs on data that no fit has used: on its "
+                "own data, the run that fitted most of the noise would win."
+            )
         if "time_start" in data.coords and products.from_images(data) and not settings.keep_all:
             shared = data.assign(residual=data["residual"].sum(dim, skipna=False))
             chosen = products.choose_independent(shared)

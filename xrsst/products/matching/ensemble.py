@@ -23,6 +23,8 @@ _MEMBER_NAMES = {
     *("model", "member", "run", "realization", "realisation", "ensemble", "ensemblemember"),
     *("experiment", "expid", "memberid", "runid", "modelid", "ens", "exp"),
 }
+#: These may count points too, so they are taken for members only beside the axes of a grid.
+_OTHER_NAMES = {"id", "sample", "number", "case", "simulation", "scenario", "draw"}
 
 
 def members_of(data: xr.Dataset) -> str | None:
@@ -86,11 +88,13 @@ def _named(name: Hashable, model: Any, reading: ReadOptions) -> Any:
 
 def _member_dim(data: xr.Dataset) -> Hashable | None:
     dims = {dim for array in data.values() if array.ndim > 1 for dim in array.dims}
+    gridded = {dim for a in data.values() if len(set(a.dims) - {"time"}) > 2 for dim in a.dims}
     found = [
         dim
         for dim in data.dims
         if dim in dims and data.sizes[dim] > 1
         if fold(dim).removesuffix("s") in _MEMBER_NAMES
+        or (fold(dim).removesuffix("s") in _OTHER_NAMES and dim in gridded)
         or data[dim].attrs.get("standard_name") == "realization"
     ]
     if len(found) > 1:
@@ -102,16 +106,25 @@ def _member_dim(data: xr.Dataset) -> Hashable | None:
 
 def _members(sources: list[Source], dim: Hashable, reading: ReadOptions) -> Any:
     """The files are slices of one ensemble."""
-    labels = sources[0].data[dim].values
-    if any(dim not in s.data.dims or not np.array_equal(s.data[dim], labels) for s in sources):
+    first = sources[0].data[dim].variable
+    if any(dim not in s.data.dims or not s.data[dim].variable.equals(first) for s in sources):
         raise InputError(
             f"The model's files have different members along {dim!r}. Join them first."
         )
-    names = (labels.astype(str) if labels.dtype.kind == "S" else labels).tolist()
+    labels = first.values.astype(str) if first.dtype.kind in "SMm" else first.values
+    # A member that has no label goes by its position.
+    names = [
+        f"{dim} {position}" if missing or name == "" else name
+        for position, (name, missing) in enumerate(
+            zip(labels.tolist(), first.isnull().values, strict=True)
+        )
+    ]
     if len(set(names)) < len(names):
         raise InputError(
             f"The labels of the model's members along {dim!r} repeat. Make them unique."
         )
+    if first.dtype.kind == "M":  # They would be taken for the model's times.
+        sources = [replace(s, data=s.data.drop_vars([dim])) for s in sources]
     runs, reading = {}, replace(reading, runs=len(names))
     for position, name in enumerate(names):
         own = [replace(s, data=s.data.isel({dim: position}, drop=True)) for s in sources]

@@ -18,6 +18,9 @@ _OF_TIME = re.compile(
 )
 #: A word that makes the number after it that of a run.
 _OF_RUNS = re.compile(r"run|member|mem|ens[a-z]*|exp[a-z]*|id|model|sample|reali[sz]ation|case|sim")
+#: A word of a run's name, with the sign, point and exponent of a number; or one separator.
+_PART = re.compile(r"(?:[^/\\_. -]|(?<=\d)\.(?=\d)|(?:(?<![^\W_])|(?<=\d[eE]))-(?=\d))+|.")
+_SEPARATORS = "/\\_. "
 _FILE_ENDING = re.compile(r"\.[A-Za-z][A-Za-z0-9]{0,3}$")
 
 
@@ -51,7 +54,9 @@ def _all_overlap(pieces: Sequence[Piece]) -> bool:
     if len(spans) < 2:
         return True
     latest_start, earliest_end = max(s[0] for s in spans), min(s[1] for s in spans)
-    return latest_start < earliest_end or (
+    if latest_start < earliest_end:  # A restart repeats a little of the slice before it.
+        return earliest_end - latest_start >= min(end - start for start, end in spans) / 2
+    return (
         latest_start == earliest_end
         and len({s for s in spans if s[0] < s[1]}) < 2
         and (len(set(spans)) < len(spans) or len(spans) > 2)
@@ -100,15 +105,19 @@ def _names(paths: list[str]) -> list[str]:
     """The stretch of each path that differs, from a word's start to a word's end."""
     if not all(paths) or len(set(paths)) < len(paths):
         return [f"run {number + 1}" for number in range(len(paths))]
-    parts = [re.split(r"([/\\_. -])", _FILE_ENDING.sub("", path)) for path in paths]
+    parts = [_PART.findall(_FILE_ENDING.sub("", path)) for path in paths]
     if len(set(map(tuple, parts))) < len(parts):
-        parts = [re.split(r"([/\\_. -])", path) for path in paths]
+        parts = [_PART.findall(path) for path in paths]
     first = _in_common(parts)
     last = _in_common([each[first:][::-1] for each in parts])
+
+    def names(start: int) -> list[str]:
+        return ["".join(each[start : len(each) - last]).strip(_SEPARATORS) for each in parts]
+
     # A bare number keeps the word before it, as in run_7.
-    bare = not all(re.search(r"[^\W\d_]", "".join(p[first : len(p) - last])) for p in parts)
-    first = max(first - 2 * bare, 0)
-    return ["".join(each[first : len(each) - last]) for each in parts]
+    bare = not all(re.search(r"[^\W\d_eE]|(?<!\d)[eE]", name) for name in names(first))
+    found = names(max(first - 2 * bare, 0))
+    return found if all(found) and len(set(found)) == len(found) else paths
 
 
 def _in_common(parts: list[list[str]]) -> int:
