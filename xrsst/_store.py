@@ -1,6 +1,7 @@
 """Writing and opening what xrsst stores, so that half a file never passes for a whole one."""
 
 import ctypes
+import inspect
 import json
 import os
 import shutil
@@ -24,8 +25,8 @@ _INCOMPLETE = "xrsst_incomplete"
 #: Of a result's arrays: their shapes, their chunks and how many of those were written. Zarr leaves
 #: out a chunk of zeros or gaps, so nothing else tells it from one that was lost.
 _CHUNKS = "xrsst_chunks"
-_NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf")
-_ZARR_MARKERS = ("zarr.json", ".zgroup")
+NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf")
+ZARR_MARKERS = ("zarr.json", ".zgroup")
 
 
 def stamp(kind: str) -> dict[str, Any]:
@@ -94,16 +95,17 @@ def _open_netcdf(path: Path, options: dict[str, Any]) -> xr.Dataset:
     """
     import netCDF4
     from xarray.backends import CachingFileManager, NetCDF4DataStore, StoreBackendEntrypoint
-    from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
     status = path.stat()
     if status.st_size < (promised := promised_length(path)):
         raise OSError(f"it is cut short, at {status.st_size:,} of {promised:,} bytes")
     version = status.st_ino, status.st_size, status.st_mtime_ns
     opener: Any = netCDF4.Dataset
+    # HDF5 is not safe in threads, so opening takes the lock that all of xarray's reads take.
+    lock = inspect.signature(NetCDF4DataStore).parameters["lock"].default
     # Absolute, as a cluster's workers may run in another folder.
     handle = CachingFileManager(
-        opener, str(path.absolute()), mode="r", lock=NETCDF4_PYTHON_LOCK, manager_id=version
+        opener, str(path.absolute()), mode="r", lock=lock, manager_id=version
     )
     store = NetCDF4DataStore(handle, mode="r")
     return xr.open_dataset(store, engine=StoreBackendEntrypoint, **options)
@@ -142,7 +144,7 @@ def replacing(path: str | os.PathLike[str], *, overwrite: bool) -> Iterator[Path
 def write(data: xr.Dataset, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
     """Compute and write a Dataset: as NetCDF if the name ends in .nc, otherwise as Zarr."""
     with replacing(path, overwrite=overwrite) as draft:
-        if Path(path).suffix.lower() in _NETCDF_SUFFIXES:
+        if Path(path).suffix.lower() in NETCDF_SUFFIXES:
             _write_netcdf(data.compute(), draft, path)
         else:
             _write_zarr(data, draft)
@@ -174,7 +176,7 @@ def _write_zarr(data: xr.Dataset, path: Path) -> None:
 
 
 def _is_zarr(path: Path) -> bool:
-    return any((path / marker).exists() for marker in _ZARR_MARKERS)
+    return any((path / marker).exists() for marker in ZARR_MARKERS)
 
 
 def _move(draft: Path, target: Path) -> None:

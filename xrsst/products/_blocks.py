@@ -20,7 +20,8 @@ def is_lazy(variable: xr.Variable) -> bool:
 
 def is_on_disk(variable: xr.Variable) -> bool:
     """Whether values are read from a file on demand, without Dask."""
-    return not is_lazy(variable) and not variable._in_memory
+    # xarray has no public way to ask. Without this one, data get chunks, which is only slower.
+    return not is_lazy(variable) and not getattr(variable, "_in_memory", False)
 
 
 def small(variable: xr.Variable) -> xr.Variable:

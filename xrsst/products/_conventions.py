@@ -181,6 +181,9 @@ CONVENTIONS = (
         substitute=_DEPTH_AVERAGE,
         dates="instants",
     ),
+    Convention(
+        "ISMIP6", _both("{}velmean", "u", "v"), substitute=_DEPTH_AVERAGE, dates="instants"
+    ),  # as initMIP named them
     replace(_PISM, velocity=("ubar", "vbar"), speed=("velbar_mag",), substitute=_DEPTH_AVERAGE),
 )
 UNKNOWN = Convention("generic")
@@ -191,7 +194,10 @@ FILTERED = ("masked", "filtered", "filt")
 DERIVED = ("amp", "amplitude", "phase", "trend", "slope", "count", "cnt", "anomaly")
 
 # Other names of errors, tried for every product.
-_ERROR_NAMES = ("{}_error", "{}_err", "{}_std", "{}_stddev", "{}_sigma", "sigma_{}", "error_{}")
+_ERROR_NAMES = (
+    *("{}_error", "{}_err", "{}_std", "{}_stddev", "{}_sigma", "sigma_{}", "error_{}"),
+    *("{}_stdev", "{}_uncertainty", "err_{}", "std_{}"),
+)
 _AXIS_ERROR_NAMES = ("err{}", "e{}", "std{}", "sigma_{}")
 
 # The names of coordinates and per-scene metadata, best first.

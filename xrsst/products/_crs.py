@@ -6,6 +6,7 @@ A CRS is held as the attributes of a CF grid mapping, so that files on one grid 
 import importlib.util
 import json
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -77,7 +78,10 @@ def _mapping_for(stated: str, axis: str) -> str:
 
 def _in_attributes(attrs: dict[Any, Any]) -> str | None:
     # These may also hold a mere description, such as "polar stereographic".
-    loose = (_definition({"proj": attrs.get(key)}) for key in ("projection", "epsg", "srs"))
+    spelt = {str(key).lower(): value for key, value in attrs.items() if key not in _DEFINITIONS}
+    spelt |= {"epsg": attrs["epsg"]} if "epsg" in attrs else {}
+    keys = ["projection", "epsg", "srs", *(k for k in ("crs", "proj", "proj4") if k not in attrs)]
+    loose = (_definition({"proj": spelt.get(key)}) for key in keys)
     definite = (text for text in loose if text and re.search(r"^epsg:\d|\+proj=|\[", text, re.I))
     strict = {key: value for key, value in attrs.items() if key != "epsg"}
     return next(definite, None) or _definition(strict) or _definition({"proj": attrs.get("crs")})
@@ -112,9 +116,12 @@ def is_geographic(crs: Crs | None) -> bool:
     if crs is None:
         return False
     text = (_definition(crs) or "").upper()
+    if re.fullmatch(r"EPSG:4\d{3}", text) and text != "EPSG:4326" and can_project():
+        with suppress(require("pyproj", "geo").exceptions.CRSError):  # Most datums, and some maps.
+            return bool(projection_of(text).is_geographic)
     return (
         crs.get("grid_mapping_name") in _IN_DEGREES
-        or text.startswith(("GEOGC", "EPSG:4326"))
+        or text.startswith(("GEOGC", "EPSG:4326", "OGC:CRS84"))
         or re.search(r"PROJ=(LONG?LAT|LATLON)", text) is not None
     )
 
@@ -233,9 +240,10 @@ def _transformer(source: str, target: str) -> Any:
 
 def _definition(attrs: dict[str, Any]) -> str | None:
     for key in filter(attrs.__contains__, _DEFINITIONS):
-        if text := str(_storable(attrs[key]) or "").strip():
-            if (code := text.removesuffix(".0")).isdigit():
-                return f"EPSG:{code}"
+        text = str(_storable(attrs[key]) or "").strip()
+        if text.lower() not in ("", "none", "unknown"):
+            if code := re.fullmatch(r"(\d+)(?:\.0)?|[^\[+]* \(EPSG: ?(\d+)\)", text, re.I):
+                return f"EPSG:{code[1] or code[2]}"
             return re.sub(r"(?i)^(\+init=)?epsg", "EPSG", text) if text.count("+") <= 1 else text
     return None
 

@@ -24,15 +24,26 @@ _NUMERIC = re.compile(r"(\d{1,4})([-/. ]) ?(\d{1,2})\2 ?(\d{1,4})\.?(?:[ T,]+(.*
 def as_dates(variable: xr.Variable) -> np.ndarray | None:
     """A variable's values as datetime64, or None if they are not dates."""
     values = np.asarray(variable.values)
-    units = str(variable.attrs.get("units", "")).strip()
+    units = re.sub(r"(?i)^\w+ since ", lambda m: m[0].lower(), str(variable.attrs.get("units", "")))
+    units = units.strip()
     if values.dtype.kind in "iuf":
         if count := _YEARS_OR_MONTHS.fullmatch(units):
             return _counted(values.astype(float), count, variable.attrs.get("calendar"))
         if units.startswith("day as %Y%m%d"):  # CDO's absolute time
             days = as_dates(xr.Variable(variable.dims, values.astype("int64").astype(str)))
             return None if days is None else days + np.round(values % 1 * 86400).astype("m8[s]")
+        if (
+            not units
+            and values.size
+            and ((values > 19e6) & (values < 21e6) & (values % 1 == 0)).all()
+        ):
+            dates = as_dates(xr.Variable(variable.dims, values.astype("int64").astype(str)))
+            return None if dates is None or np.isnat(dates).any() else dates  # As in 20180304.
         if " since " not in units:
             return None
+        calendar = str(variable.attrs.get("calendar", "standard")).lower()
+        calendar = calendar.replace("_days", "_day").replace("no_leap", "noleap")
+        variable = xr.Variable(variable.dims, values, {"units": units, "calendar": calendar})
         try:
             with warnings.catch_warnings():
                 # That dates outside 1678 to 2262 become cftime objects is dealt with below.

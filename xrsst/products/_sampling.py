@@ -288,10 +288,10 @@ def _evaluate(
         )
         result += up * ((1 - across) * values[..., high, left] + across * values[..., high, right])
     np.copyto(result, np.nan, where=~(inside_x & inside_y))
-    if turn is not None:
-        angle = turn.angle(x, y)
-        cosine, sine = np.cos(angle), np.sin(angle)
-        result = np.stack(
-            [cosine * result[0] + sine * result[1], cosine * result[1] - sine * result[0]]
-        )
-    return np.asarray(result)
+    return np.asarray(result) if turn is None else along_turned_axes(result, turn.angle(x, y))
+
+
+def along_turned_axes(vector: np.ndarray, angle: np.ndarray) -> np.ndarray:
+    """Components along axes that are turned anticlockwise by ``angle``."""
+    cosine, sine = np.cos(angle), np.sin(angle)
+    return np.stack([cosine * vector[0] + sine * vector[1], cosine * vector[1] - sine * vector[0]])

@@ -22,11 +22,11 @@ Paths = str | os.PathLike[str] | xr.Dataset | xr.DataArray | Iterable[Any]
 _SUFFIXES = {
     "geotiff": (".tif", ".tiff", ".vrt"),
     "table": (".csv", ".tsv", ".txt", ".dat", ".csv.gz", *workbook.SUFFIXES),
-    "store": (".nc", ".nc4", ".cdf", ".zarr"),
+    "store": (*_store.NETCDF_SUFFIXES, ".zarr"),
 }
 _OTHER_WORKBOOKS = (".xls", ".ods")
 _SIDECARS = (".xml", ".ovr", ".tfw", ".prj", ".shp", ".shx", ".dbf", ".cpg")
-_ZARR_MARKERS = ("zarr.json", ".zgroup", ".zmetadata")
+_ZARR_MARKERS = (*_store.ZARR_MARKERS, ".zmetadata")
 # Dates are decoded later, so that a model's odd calendar cannot stop its file from opening.
 _UNDECODED: dict[str, Any] = {
     "chunks": None,
@@ -112,7 +112,7 @@ def open_store(file: str, **options: Any) -> xr.Dataset:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "variable .* has multiple fill values")
         warnings.filterwarnings("ignore", "Failed to open Zarr store with consolidated")
-        if not remote.is_url(file) or name_of(file).lower().endswith((".nc", ".nc4", ".cdf")):
+        if not remote.is_url(file) or name_of(file).lower().endswith(_store.NETCDF_SUFFIXES):
             return _store.open_store(local(file), **options)
         try:
             data = xr.open_dataset(file, engine="zarr", **_store.DECODED | options)
@@ -168,6 +168,8 @@ def _matched(pattern: str, files: list[str]) -> list[str]:
 
 
 def _in_folder(folder: str, files: list[str]) -> list[str]:
+    deeper = f"For the files of its folders, give '{folder}/*/*'."
+    mend = deeper if any(map(os.path.isdir, files)) else "Check the path."
     files = [f for f in files if not name_of(f).startswith((".", "~$"))]
     files = [f for f in files if not name_of(f).endswith((".txt", ".dat"))]
     files = [f for f in files if _known_kind(f)] or _meshes(files)
@@ -175,7 +177,7 @@ def _in_folder(folder: str, files: list[str]) -> list[str]:
     files = [f for f in files if not name_of(f).lower().endswith(workbook.SUFFIXES)] or files
     kinds = sorted({kind_of(file) for file in files})
     if not kinds:
-        raise InputError(f"{folder} holds no GeoTIFF, NetCDF, Zarr, table or mesh. Check the path.")
+        raise InputError(f"{folder} holds no GeoTIFF, NetCDF, Zarr, table or mesh. {mend}")
     if len(kinds) > 1:
         raise InputError(
             f"{folder} holds files of several kinds. Name the ones to read, or give a pattern "

@@ -33,6 +33,7 @@ _GAPS = {"", "na", "n/a", "nan", "nat", "null", "none", "-", "--", "—", "?", "
 _SUMMARY = re.compile(r"((grand |sub)?totals?|sum(me)?|mean|average|median|gesamt):?", re.I)
 _DATES = ("time", "time_start", "time_end")
 _LABELS = ("mission", "sensor", "scene")
+_REVERSED = re.compile(r"(°|o|deg(rees?)?)?[ _.]*(w(est)?|s(outh)?)", re.I)
 _GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:{0}\d{{3}})+"
 
 
@@ -91,6 +92,19 @@ def read_table(file: str, name: str, reading: ReadOptions, sheet: str | None = N
             data[label] = "obs", _numbers(column, decimal, where)  # A count of steps, not a date.
         else:
             data[label] = "obs", parse_dates(column, where, reading)
+    return _with_places_mended(data)
+
+
+def _with_places_mended(data: xr.Dataset) -> xr.Dataset:
+    """Two like fill values are no place, and degrees west and south are negative."""
+    xs, ys = ([name for name in NAMES[axis] if name in data] for axis in "xy")
+    for x, y in zip(xs, ys, strict=False):
+        filled = (data[x] == data[y]).values & np.isin(data[x], POSSIBLE_FILLS)
+        data[x].values[filled] = data[y].values[filled] = np.nan
+    for axis in (data.variables[name] for name in xs + ys):
+        if _REVERSED.fullmatch(axis.attrs.get("units", "")):
+            axis.values = axis.values if (axis < 0).any() else -axis.values
+            axis.attrs["units"] = "degrees"
     return data
 
 

@@ -30,6 +30,8 @@ def reviewed(data: xr.Dataset, remarks: list[Remark], *, zeros_anew: bool) -> li
     sigma: list[float] = []
     is_open = any(remark.share for remark in remarks)
     quantity = data.attrs.get("quantity")
+    # On opening, only some of the files were sampled.
+    zeros_anew |= data["residual"].chunks is None and all(r.topic != ZEROS for r in remarks)
     zeros_anew &= quantity in ("velocity", "speed") or is_velocity(quantity)
     samples = []
     for window in windows:

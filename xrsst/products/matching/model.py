@@ -16,13 +16,14 @@ from xrsst.products._conventions import is_speed, is_velocity
 from xrsst.products._crs import is_geographic, projection
 from xrsst.products._dates import from_years, seconds
 from xrsst.products._options import ReadOptions
-from xrsst.products._remarks import doubt, note
+from xrsst.products._remarks import Remark, doubt, from_attribute, note, tell
 from xrsst.products._sampling import Places, sample
 from xrsst.products._times import extent, in_seconds, intervals, span_means
 from xrsst.products.matching import firedrake
 from xrsst.products.matching.measures import check_assumed_crs, converted
 from xrsst.products.reading.grids import by_grid, has_several_grids
 from xrsst.products.reading.layout import UNKNOWN_AXES
+from xrsst.products.reading.spans import PERIOD
 from xrsst.products.reading.velocity import as_product
 
 
@@ -183,6 +184,10 @@ def _over_time(
             "open_velocity(model, time='2015/2018')."
         )
     left, right, stepwise = intervals(_with_dates(model))
+    guessed = (remark.topic for each in (observed, model) for remark in from_attribute(each.attrs))
+    if any(topic.startswith((PERIOD, "means")) for topic in guessed):
+        text = "The model varies in time, so the verdict rests on the spans that were guessed."
+        tell(Remark("spans", text, cause="the guessed spans of time", is_old=True))
     start, end = (in_seconds(observed, name) for name in ("time_start", "time_end"))
     covered = (start >= left[0]) & (end <= right[-1])
     if not covered.any():

@@ -9,6 +9,7 @@ from typing import Any
 import xarray as xr
 
 from xrsst._errors import InputError, require
+from xrsst._store import NETCDF_SUFFIXES
 from xrsst.products._options import ReadOptions, Source, listing
 from xrsst.products.meshes import _firedrake, _issm, _mpas, _series, _structures, _ugrid, _vtk
 from xrsst.products.meshes._topology import DEFAULT, is_mesh, named_values
@@ -16,8 +17,8 @@ from xrsst.products.meshes._topology import DEFAULT, is_mesh, named_values
 #: The endings of the files that a folder or a pattern stands for, if it holds no grids or tables.
 SUFFIXES = _series.SUFFIXES
 
-_PLAIN = (".nc", ".nc4", ".cdf", ".zarr")
-_SINGLE = (".nc", ".nc4", ".cdf", ".mat", ".h5", ".hdf5")
+_PLAIN = (*NETCDF_SUFFIXES, ".zarr")
+_SINGLE = (*NETCDF_SUFFIXES, ".mat", ".h5", ".hdf5")
 _OF_MODEL = ReadOptions(is_model=True)
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _PARAVIEW = "Open it in ParaView, apply Append Datasets, and save the result as .vtu."

@@ -12,7 +12,7 @@ import xarray as xr
 from xrsst._errors import InputError
 from xrsst.products._blocks import BLOCK_CELLS, is_lazy, small, tiles
 from xrsst.products._crs import Projection, find_crs, is_geographic, projection
-from xrsst.products._sampling import Places, describe_extent
+from xrsst.products._sampling import Places, along_turned_axes, describe_extent
 from xrsst.products.meshes._search import Search, xugrid
 from xrsst.products.meshes._topology import plan_areas
 
@@ -122,7 +122,9 @@ class Sampler:
         values = field.to_base_variable().chunk(whole).data
         if vector and self.polar_turn is not None:
             turn = da.from_array(self.polar_turn, -1)
-            values = da.map_blocks(_turned, values, -turn, meta=np.empty((0,) * field.ndim))
+            values = da.map_blocks(
+                along_turned_axes, values, -turn, meta=np.empty((0,) * field.ndim)
+            )
         array = da.blockwise(
             partial(_evaluate, turn=vector and self.way is not None),
             dims,
@@ -245,10 +247,4 @@ def _evaluate(field: list[Any], located: list[Any], nodes: np.ndarray, *, turn: 
     else:
         result = values.take(faces, axis=-1).astype(float)
     np.copyto(result, np.nan, where=faces < 0)
-    return _turned(result, found[-1]) if turn else result
-
-
-def _turned(vector: np.ndarray, angle: np.ndarray) -> np.ndarray:
-    """Components along axes that are turned anticlockwise by ``angle``."""
-    cosine, sine = np.cos(angle), np.sin(angle)
-    return np.stack([cosine * vector[0] + sine * vector[1], cosine * vector[1] - sine * vector[0]])
+    return along_turned_axes(result, found[-1]) if turn else result

@@ -123,7 +123,8 @@ def _node_coordinates(
             return [described[word] for word in pair]
     if len(listed) < 2:
         raise InputError(f"The nodes of {name} have only one coordinate. Give them x and y.")
-    return listed[1::-1] if _is_north(data[listed[0]]) else listed[:2]
+    is_y = _is_north(data[listed[0]]) or data[listed[0]].attrs.get("axis") == "Y"
+    return listed[1::-1] if is_y else listed[:2]
 
 
 def _check_axes(mesh: xr.Dataset, name: str, reading: ReadOptions) -> None:

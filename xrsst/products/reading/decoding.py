@@ -124,6 +124,9 @@ def gaps_of(stored: xr.Variable, *, is_velocity: bool) -> Gaps:
     limits = [*_numbers(said.get("valid_range"))]
     if len(limits) != 2:
         limits = [next(iter(_numbers(said.get(f"valid_{end}"))), None) for end in ("min", "max")]
+    if not is_whole and "dtype" not in stored.encoding:
+        # Arithmetic and `where` keep the limits of packed numbers, but lose their scale and offset.
+        limits = [n if n is None or n.dtype.kind == "f" or n.itemsize > 2 else None for n in limits]
     low, high = -np.inf, np.inf
     for limit, side in zip(limits, (-1, 1), strict=True):
         if limit is not None and np.isfinite(limit):

@@ -40,7 +40,18 @@ _MONTH_STYLES = tuple(
     )
 )
 _QUARTER = re.compile(_ALONE.format(rf"({YEAR})[-_]?Q([1-4])"), re.I)
-_TWO_YEARS = re.compile(_ALONE.format(rf"({YEAR})[-_]({YEAR}|\d\d)"))
+_TWO_YEARS = re.compile(_ALONE.format(rf"({YEAR})(?:[-_]|[-_]?to[-_]?)({YEAR}|\d\d)"))
+# Two months of one year, as Mar-Aug2016 or 2016_Mar-Aug, and the seasons that are named by theirs.
+_RUN = (
+    rf"(?<![a-z])(?:(?P<first>{MONTHS})[a-z]{{0,6}}-(?P<last>{MONTHS})[a-z]{{0,6}}"
+    r"|(?P<season>DJF|MAM|JJA|SON))"
+)
+_RUNS = tuple(
+    re.compile(_ALONE.format(style), re.I)
+    for style in (rf"(?P<year>{YEAR})[-_]?{_RUN}", rf"{_RUN}[-_]?(?P<year>{YEAR})")
+)
+_SEASONS = {"djf": (12, 2), "mam": (3, 5), "jja": (6, 8), "son": (9, 11)}
+_PROCESSED = re.compile(r"(L[CEMOT]0\d_L\w{3}_\d{6}_\d{8})_\d{8}(?=_0\d_(T\d|RT))", re.I)
 _MEAN = re.compile("mosaic|composite|mean|average|median|window|annual|monthly|quarterly", re.I)
 _WINTER = 9, 5
 
@@ -62,7 +73,7 @@ def dates_in_name(name: str) -> list[np.datetime64]:
     if "_X_" in name:
         return [date for part in name.split("_X_") for date in dates_in_name(part)[:1]]
     dates: list[np.datetime64] = []
-    for match in _DAYS.finditer(name):
+    for match in _DAYS.finditer(_PROCESSED.sub(r"\1", name)):
         if word := (match["words"] or "").lower().replace("-", ""):
             text = f"{word[:2]} {_month(word[2:5])} {word[5:]}"
             dates += _parsed(text, "%d %m %y" if len(word) == 7 else "%d %m %Y")
@@ -123,6 +134,10 @@ def _months(stem: str) -> Span | None:
     if quarter := _QUARTER.search(stem):
         year, last = int(quarter[1]), 3 * int(quarter[2])
         return _over(year, last - 2, year, last)
+    if run := _RUNS[0].search(stem) or _RUNS[1].search(stem):
+        named = _SEASONS.get((run["season"] or "").lower())
+        first, last = named or (_month(run["first"]), _month(run["last"]))
+        return _over(int(run["year"]) - (first > last), first, int(run["year"]), last)
     for style in _MONTH_STYLES:
         found = [(int(m["year"]), _month(m["month"])) for m in style.finditer(stem)]
         if len(found) in (1, 2):

@@ -39,14 +39,21 @@ def was_opened(data: xr.Dataset) -> bool:
     return {"product", "source_variables"} <= set(data.attrs)
 
 
+def with_measures(data: xr.Dataset) -> xr.Dataset:
+    """Those of its product, for a Dataset from a release that did not record them."""
+    if not was_opened(data) or "year_days" in data.attrs:
+        return data
+    known = record_of(data.attrs["product"])
+    found = {"metres": known.metres, "year_days": known.year_days}
+    missing = {key: value for key, value in found.items() if value and key not in data.attrs}
+    return data.assign_attrs(missing) if missing else data
+
+
 def read_one(source: Source, reading: ReadOptions, inspect: bool) -> xr.Dataset:
     source, reading = meshes.prepare(source, reading)
     source = unpacked(with_bands_apart(source, reading))
     row, roles = recognise(source, reading)
-    if was_opened(source.data) and "year_days" not in source.data.attrs:
-        # An earlier release did not record the measures.
-        known = record_of(source.data.attrs["product"])
-        row = replace(row, metres=known.metres, year_days=known.year_days)
+    source = replace(source, data=with_measures(source.data))
     if reading.is_model:
         roles = {role: name for role, name in roles.items() if not role.endswith("_error")}
     velocities = [role for role in roles if not role.endswith("_error")]

@@ -87,7 +87,7 @@ def residual_file(file: Item, reading: ReadOptions) -> xr.Dataset:
         # Labels as results can store them, and dates at hand as they are for products.
         if coordinate.dtype.kind in "UT":
             labels = small(coordinate.variable).values.astype(object)
-            data = data.assign_coords({key: xr.Variable(coordinate.dims, labels, fastpath=True)})
+            data = data.assign_coords({key: (coordinate.dims, labels)})
         elif coordinate.dims == ("time",) and key != "time":
             data = data.assign_coords({key: small(coordinate.variable)})
     if reading.var and is_speed(reading.var):

@@ -15,7 +15,7 @@ from xrsst.products._options import ReadOptions, Source, find, named
 from xrsst.products.reading.layout import Layout, find_axis
 from xrsst.products.reading.spans import dated
 
-_SENSOR_IN_NAME = re.compile(
+SENSOR_IN_NAME = re.compile(
     r"(?<![a-z0-9])(sen(?:tinel)?-?[12][a-d]?|s[12][a-d]?|l[cemots]0?[4-9]|l[789]|landsat-?[4-9]?)"
     r"(?![a-z0-9])|(?<![a-z0-9])(l[cemot][4-9])\d{13}",
     re.I,
@@ -49,7 +49,7 @@ def scene_coordinates(
     if (sensor := known["sensor"]) is not None:
         mission = field("mission")
         values["sensor"] = _text(sensor) if mission is None else _text(mission) + _text(sensor)
-    elif match := _SENSOR_IN_NAME.search(source.name):
+    elif match := SENSOR_IN_NAME.search(source.name):
         values["sensor"] = np.array(match[1] or match[2], object)
     layer = fields.get("layer")
     if layer is not None and layer.dtype.kind in "iu" and layer.shape == shape:
@@ -62,7 +62,7 @@ def scene_coordinates(
         metadata = [small(fields[name]).values for name in errors if name in fields]
         values["scene"] = _names(source, fields, values, metadata).reshape(shape)
 
-    coords = {name: _variable(dims, array) for name, array in values.items()}
+    coords = {name: xr.Variable(dims, array) for name, array in values.items()}
     if "time_start" in coords:
         coords["time_start"].attrs = attrs
     return coords
@@ -76,11 +76,6 @@ def numbered(names: Iterable[str]) -> np.ndarray:
         seen[name] += 1
         unique.append(name if seen[name] == 1 else f"{name}#{seen[name]}")
     return np.array(unique, object)
-
-
-def _variable(dims: tuple[str, ...], array: np.ndarray) -> xr.Variable:
-    # The fast path stops xarray from passing strings through pandas, which changes their dtype.
-    return xr.Variable(dims, array, fastpath=array.dtype == object)
 
 
 def _fields(source: Source, along: Hashable | None, row: Convention) -> dict[str, xr.Variable]:

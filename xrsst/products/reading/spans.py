@@ -28,6 +28,7 @@ PERIOD = "period"
 
 _PERIODS = {"years": "Y", "months": "M"}
 _FEWEST_WINDOWS = 6
+_OF_MEANS = re.compile(r"mosaic|composite|(annual|yearly|monthly)[-_ ](mean|average|median)", re.I)
 
 
 def dated(
@@ -56,6 +57,13 @@ def dated(
         span = _from_attributes(source.data.attrs, lone=time is None)
         span = span or (names.between_dates(source.name) if row.dated_by_name else None)
     meaning = reading.dates or (None if kept else _meaning(time, row, methods, span))
+    if span is None and middle is not None and is_map and not (meaning or kept or reading.is_model):
+        # Observations that call themselves means, and have only a stamp each.
+        title = str(source.data.attrs.get("title", ""))
+        meaning = "means" if _OF_MEANS.search(f"{source.name} {title}") else None
+    if span is None and meaning == "means" and middle is not None and middle.size == 1:
+        period = _from_period(source, row, False, is_map)
+        span = period if period and period.start <= middle.flat[0] < period.end else None
     if span is None and time is None and row.dated_by_name:
         span = _from_period(source, row, meaning == "instants", is_map)
     if span is None and middle is not None:
@@ -90,9 +98,9 @@ def _meaning(
     time: xr.Variable | None, row: Convention, methods: str, span: Span | None
 ) -> str | None:
     """One of DATE_KINDS, where the file or its product says."""
-    if re.search(r"time: point", methods):
+    if re.search(r"time: ?point", methods):
         return "instants"
-    if re.search(r"time: (\w+: )*(mean|median)", methods):
+    if re.search(r"time: ?(\w+: ?)*(mean|median)", methods):
         return "means"
     if span is not None:
         return None
@@ -152,12 +160,20 @@ def _from_attributes(attrs: Mapping[Any, Any], *, lone: bool) -> Span | None:
         keys.append(
             ([find(attrs, *NAMES[f"time_{side}"]) or "" for side in ("start", "end")], "pairs")
         )
+    opening, length = (str(attrs.get(f"time_coverage_{k}", "")) for k in ("start", "duration"))
+    if "time_coverage_end" not in attrs and (count := re.fullmatch(r"P(\d+)([YMD])", length)):
+        step = {"Y": "years", "M": "months", "D": "days"}[count[2]]
+        both_ends = xr.Variable("side", [0, int(count[1])], {"units": f"{step} since {opening}"})
+        if (dates := as_dates(both_ends)) is not None:
+            return Span(dates[0], dates[1], "mosaics")
     for both, kind in keys:
         if not set(both) <= set(attrs):
             continue
         dates = as_dates(xr.Variable("side", np.array([str(attrs[k]) for k in both])))
         if dates is not None and not np.isnat(dates).any():
-            return Span(dates[0], dates[1], kind)
+            # A year or a month that closes a coverage belongs to it.
+            unit = {4: "Y", 7: "M"}.get(len(str(attrs[both[1]]))) if kind == "mosaics" else None
+            return Span(dates[0], calendar_period(dates[1], unit)[1] if unit else dates[1], kind)
     return None
 
 

@@ -49,7 +49,7 @@ def join(parts: list[xr.Dataset], names: list[str], frame: Crs | None) -> xr.Dat
         others = {d: others[d] for d in DIMS if d in others} | others
         pieces = [p.set_dims({dim: n, **others}) for p, n in zip(pieces, counts, strict=True)]
         data = np.concatenate([piece.data for piece in pieces])
-        return xr.Variable((dim, *others), data, pieces[0].attrs, fastpath=data.dtype == object)
+        return xr.Variable((dim, *others), data, pieces[0].attrs)
 
     along = ["time", "time_start", "time_end", "sensor", "scene", "grid", *("xy" * (not one_grid))]
     coords = {name: joined(name) for name in along if any(name in part.coords for part in parts)}

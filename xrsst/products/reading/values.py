@@ -1,5 +1,7 @@
 """The units of the stored numbers, and a first look at them for signs of a misread."""
 
+import re
+
 import numpy as np
 import xarray as xr
 
@@ -65,6 +67,7 @@ def measures(
     metres = metres if str(metres) in ("map", "ground", SAME) else row.metres
     metres = metres or ("ground" if row.east_north == "always" else None)
     days = reading.year_days or attrs.get("year_days", row.year_days)
+    days = days if re.fullmatch(rf"\d+\.?\d*(e[-+]\d+)?|{SAME}", str(days)) else row.year_days
     units = reading.units or _units_of(source.data.variables[name]) or row.units
     if days != SAME and velocity_factor(units) and not is_per_year(units):
         days = DAYS_IN_YEAR
@@ -113,18 +116,18 @@ def _judge(sample: np.ndarray, source: Source, units: str, reading: ReadOptions)
         )
     speed = abs(sample).max(axis=0)
     typical = np.quantile(speed, 0.9)
-    too_slow = 0 < speed.max() < _TOO_SLOW and not (
-        reading.is_model or reading.units or reading.var
-    )
+    # A model may be nearly at rest, so it is only doubted.
+    too_slow = 0 < speed.max() < _TOO_SLOW and not reading.var
+    too_slow &= reading.is_model or not reading.units
     if typical > _FASTEST or too_slow:
         message = (
             f"Read as {units}, {source.name} has speeds of {typical:.3g} m/yr, which is not "
             f"plausible. Give the true units, as in {reading.option('units', 'm/yr')}, or "
             "declare the file's fill value."
         )
-        if typical > _TOO_FAST or too_slow:
+        if typical > _TOO_FAST or (too_slow and not reading.is_model):
             raise InputError(message)
-        doubt("speeds", message)
+        doubt(f"speeds{' of the model' * reading.is_model}", message)
     if not reading.is_model:
         judge_zeros(sample, source.name)
 

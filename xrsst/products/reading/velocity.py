@@ -24,7 +24,7 @@ from xrsst.products.reading.grids import DIMS, has_several_grids
 from xrsst.products.reading.layout import (
     without_unplaced,
 )
-from xrsst.products.reading.part import read_one, reopened, was_opened
+from xrsst.products.reading.part import read_one, reopened, was_opened, with_measures
 from xrsst.products.reading.scenes import numbered
 from xrsst.products.reading.spans import PERIOD
 from xrsst.products.reading.stack import join
@@ -163,6 +163,7 @@ def joined(parts: list[xr.Dataset], sources: list[Source], reading: ReadOptions)
     _remarks.tell(*remarks)
     if not reading.needs_errors:
         parts = [part.drop_vars(VALUE_ROLES[3:], errors="ignore") for part in parts]
+    parts = _without_restarts(parts) if reading.is_model else parts
     if not any(map(has_several_grids, parts)):
         data = _in_order(join(parts, [source.name for source in sources], reading.frame))
     elif len(parts) == 1:
@@ -179,12 +180,25 @@ def joined(parts: list[xr.Dataset], sources: list[Source], reading: ReadOptions)
     return data if reading.chunks == "auto" else _rechunk(data, reading.chunks)
 
 
+def _without_restarts(parts: list[xr.Dataset]) -> list[xr.Dataset]:
+    """A file of a restarted run begins with the state on which the one before it ended."""
+    series = {
+        i: p["time"].values
+        for i, p in enumerate(parts)
+        if p.sizes.get("time", 1) > 1
+        if "time" in p.coords
+    }
+    ends = {times.max() for times in series.values() if times.min() < times.max()}
+    later = {i: np.flatnonzero(t > t.min()) for i, t in series.items() if t.min() in ends}
+    return [_blocks.take(p, "time", later[i]) if i in later else p for i, p in enumerate(parts)]
+
+
 def _in_order(data: xr.Dataset) -> xr.Dataset:
     data = without_unplaced(data)
     if "scene" in data.coords and data["scene"].ndim:
         arrival = np.argsort(data["layer"].values, kind="stable")
         names = numbered(data["scene"].values[arrival])[np.argsort(arrival)]
-        data = data.assign_coords(scene=xr.Variable("time", names, fastpath=True))
+        data = data.assign_coords(scene=("time", names))
     if "time" in data.coords and data["time"].ndim:
         order = np.lexsort((data["layer"].values, data["time"].values))
         data = _blocks.take(data, data["time"].dims[0], order)
@@ -203,7 +217,7 @@ def as_product(data: Paths, reading: ReadOptions) -> xr.Dataset:
         units = {data[name].attrs.get("units") for name in VALUE_ROLES if name in data}
         if units == {METRES_PER_YEAR} and any(layouts == {each} for each in _LAYOUTS + _ON_MESHES):
             _remarks.tell(*_remarks.from_attribute(data.attrs))
-            return data
+            return with_measures(data)
     return read(data, reading)
 
 
