@@ -209,6 +209,8 @@ def test_the_text_the_page_and_the_figure(ensemble):
     assert page.index('alt="The runs"') < page.index('id="ranking"') < page.index('id="verdict"')
     kept, out = xrsst.rank(xrsst.residuals("o.nc", ensemble)).sst.plot()
     assert (len(kept.get_xdata()), out.get_xdata().max()) == (3, pytest.approx(15, abs=0.2))
+    doubted = xrsst.check("o.nc", ensemble).ranking.assign(reliable=False)
+    assert "doubt" in doubted.sst.plot()[1].get_label() and "doubt" not in out.get_label()
 
 
 def test_noise_that_contradicts_the_null_rules_out_no_close_run():
@@ -233,6 +235,8 @@ def test_what_cannot_be_ranked_is_named(ensemble):
         }
     )
     assert "no observation in common" in refusal("o.nc", "--model", "half/*.nc")
+    with pytest.raises(xrsst.InputError, match="repeat"):
+        xrsst.check(xrsst.residuals("o.nc", ensemble).isel(model=[0, 1, 0]))
     assert "needs several runs" in refusal("o.nc", "--model", "r/east.nc", "--weights", "relative")
     assert "has none" in refusal("o.nc", "--model", "a=r/east.nc", "--model", "r/west.nc")
     assert "already an input" in refusal("o.nc", "--model", "a=r/east.nc", "-o", "r/east.nc")

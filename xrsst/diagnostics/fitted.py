@@ -21,6 +21,7 @@ from xrsst.engine.penalty import Penalty
 MOST_COLUMNS = 1000
 #: Of what a result stores about a fit, beyond the number of its parameters.
 FORMAT = 1
+_LABELS = "labels"
 #: The tests along the first share one fit. Along the others each has its own.
 _SHARED, _SEPARATE = "component", ("mc_run", "model")
 
@@ -183,7 +184,8 @@ def _theta(theta: Any, roles: Roles, count: int, labels: Any) -> xr.Variable:
     theta = _in_order(theta, extra[0], labels, "theta")
     values = _input.matched(theta, roles.residual, "theta").transpose(..., *extra)
     checked = lazy.checked(values.data.astype(np.float64), _check_finite)
-    return xr.Variable((*values.dims[:-1], PARAMETER), checked)
+    names = {} if labels is None else {_LABELS: list(map(str, labels))}
+    return xr.Variable((*values.dims[:-1], PARAMETER), checked, names)
 
 
 def _check_finite(theta: np.ndarray) -> None:
@@ -195,13 +197,15 @@ def recorded(roles: Roles) -> tuple[dict[str, Any], dict[str, Any]]:
     """The variables and attributes by which a result knows the fit."""
     if roles.fit is None and roles.theta is None:
         return {}, {}
-    attrs = {"fit": json.dumps({"format": FORMAT, "penalty": roles.fit is not None})}
+    fit = {"format": FORMAT, "penalty": roles.fit is not None}
     if roles.fit is not None or roles.theta is None:
-        return {}, attrs
+        return {}, {"fit": json.dumps(fit)}
     sizes = dict(zip((*roles.tests, PARAMETER), (*roles.shape, roles.fitted), strict=True))
     theta = roles.theta.set_dims(sizes)
     name = {"long_name": "parameters at which the residuals are summed"}
-    return {"theta": (theta.dims, theta.data + 0.0, name)}, attrs
+    return {"theta": (theta.dims, theta.data + 0.0, name)}, {
+        "fit": json.dumps(fit | roles.theta.attrs)
+    }
 
 
 def is_regularised(result: xr.Dataset) -> bool:
@@ -228,12 +232,23 @@ def check_resumable(saved: xr.Dataset, roles: Roles) -> None:
             "Start a new result with theta=, or compute these residuals at the first parameters "
             "and leave it out."
         )
+    before, now = (
+        fit.get(_LABELS, []),
+        [] if roles.theta is None else roles.theta.attrs.get(_LABELS, []),
+    )
+    if before != now and sorted(before) == sorted(now):
+        raise InputError(
+            "Cannot resume: the Jacobian's parameters are in another order than the result's, "
+            f"which begins with {before[:4]}. Select them in that order."
+        )
 
 
 def mapped_back(roles: Roles, first: lazy.Array) -> Roles:
     """The residuals that the ``first`` parameters (tests…, parameter) give, to first order."""
     assert roles.theta is not None and roles.jacobian is not None
-    theta = xr.Variable((*roles.tests, PARAMETER), lazy.checked(first, _check_finite))
+    theta = xr.Variable(
+        (*roles.tests, PARAMETER), lazy.checked(first, _check_finite), roles.theta.attrs
+    )
     moved = xr.dot(
         *map(xr.DataArray, (roles.jacobian, roles.theta - theta)), dim=PARAMETER
     ).variable

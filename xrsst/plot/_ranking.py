@@ -33,13 +33,14 @@ def draw_ranking(table: xr.Dataset, ax: "Axes") -> "list[Artist]":
         raise InputError(
             f"This ranking has the dimensions {table['loss'].dims}. Select one set of models."
         )
-    table = table[["loss", "plausible"]].compute()
+    table = table[["loss", "plausible", "reliable"]].compute()
     order = np.argsort(table["loss"].values, kind="stable")
     misfit, kept = np.sqrt(table["loss"].values[order]), table["plausible"].values[order]
     places, named = np.arange(1, len(order) + 1), len(order) <= _MOST_NAMED
+    out = "ruled out" if table["reliable"] else "ruled out, but the noise is in doubt"
     styles: dict[str, tuple[np.ndarray, dict[str, Any]]] = {
         "may be the best": (kept, {"color": COLOURS[0], "zorder": 3}),
-        "ruled out": (~kept, {"color": "0.45", "markerfacecolor": "none"}),
+        out: (~kept, {"color": "0.45", "markerfacecolor": "none"}),
     }
     artists: list[Artist] = []
     for name, (chosen, style) in styles.items():

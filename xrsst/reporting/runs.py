@@ -113,6 +113,8 @@ def by_region(checked: Checked) -> Table | None:
         "another run gains most on it come first. Each region is judged on its own, so among many "
         "a few may be wrong."
     )
+    if not ranked.is_plain:
+        footnote += f" Best is by {ranked.table.attrs['loss']}, so its RMSE may be the larger."
     if len(rows) > len(shown):
         footnote += " --table FILE saves the best run of each."
     header = [

@@ -50,6 +50,8 @@ class Heat:
                 "--jacobian takes one run. Rank fitted runs on data that no fit has used: on its "
                 "own data, the run that fitted most of the noise would win."
             )
+        if dim in data.indexes and not data.indexes[dim].is_unique:
+            raise InputError(f"The names of the runs along {dim!r} repeat. Make them unique.")
         if "time_start" in data.coords and products.from_images(data) and not settings.keep_all:
             shared = data.assign(residual=data["residual"].sum(dim, skipna=False))
             chosen = products.choose_independent(shared)
