@@ -149,7 +149,7 @@ def clustered() -> None:
         data = _points(centres + spread * rng.standard_normal((2, count)))
         return lambda: xrsst.eprocess(data, noise=noise)
 
-    for spread in (3e-2, 1e-3):
+    for spread in (3e-2, 1e-3, 0):
         work(100, spread)()
         few, many = cpu(work(10_000, spread), work(40_000, spread), repeats=1)
         case = f"Correlated, 12 clusters {spread:g} wide, 40,000 points against 10,000"

@@ -106,12 +106,12 @@ def test_binned_lattices_bound_the_exact_variance_closely(length, mask):
     assert ratios.min() > 0.99 and ratios.max() < (2 if mask == "speckle" else 1.35)
 
 
-@pytest.mark.parametrize("length", [0.002, 0.05])
-def test_many_scattered_points_match_all_pairs(length):
+@pytest.mark.parametrize(("length", "jitter"), [(0.002, 0.004), (0.05, 0.004), (0.002, 0)])
+def test_many_scattered_points_match_all_pairs(length, jitter):
     from scipy.linalg import eigvalsh
 
     rng = np.random.default_rng(0)
-    points = rng.uniform(size=(150, 2)).repeat(30, axis=0) + 0.004 * rng.standard_normal((4500, 2))
+    points = rng.uniform(size=(150, 2)).repeat(30, axis=0) + jitter * rng.standard_normal((4500, 2))
     data = record(4500).assign_coords(x=("obs", points[:, 0]), y=("obs", points[:, 1]))
     p = pattern_values(SMALL, x=points[:, 0], y=points[:, 1])
     exact = p.T @ np.exp(-cdist(points, points) / length) @ p

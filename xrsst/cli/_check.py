@@ -1,6 +1,7 @@
 """``xrsst check``: test a model against observations, and print the verdict."""
 
 import argparse
+import glob
 import json
 import os
 import re
@@ -183,7 +184,10 @@ def run(options: argparse.Namespace) -> int:
 def _models(given: list[str] | None) -> Any:
     """One model, several files, or runs by name."""
     texts = list(dict.fromkeys(given or ()))
-    named = [None if os.path.exists(t) else re.fullmatch(r"([^/\\:*?=]+)=(.+)", t) for t in texts]
+    named = [
+        None if os.path.exists(t) or glob.glob(t) else re.fullmatch(r"([^/\\:*?=]+)=(.+)", t)
+        for t in texts
+    ]
     if not any(named):
         return texts[0] if len(texts) == 1 else texts or None
     runs: dict[str, list[str]] = {}

@@ -246,7 +246,11 @@ def _point_forms(
         forms = far.forms(
             spec, lambda c: np.bincount(flat, values[:, c], math.prod(shape)).reshape(shape)
         )
-        spread = _near_spread(covariance, radius, points, values)
+        # Stakes are measured again and again at one place, which then needs its pairs only once.
+        places, at = np.unique(points, axis=0, return_inverse=True)
+        merged = np.zeros((len(places), values.shape[1]))
+        np.add.at(merged, at.ravel(), values)
+        spread = _near_spread(covariance, radius, places, merged)[at.ravel()]
     coupled = list(spec.coupled)
     near = np.zeros(spec.size)
     near[spec.information] = np.einsum("ij,ij->j", values, spread)[: spec.patterns]
