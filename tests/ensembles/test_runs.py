@@ -146,8 +146,11 @@ def test_a_restart_is_not_taken_for_another_run():
         xrsst.residuals(observations(), "r/*.nc")
 
 
-def test_a_run_that_costs_many_observations_is_named_first():
-    runs = {"a": field(100), "small": field(105).where(lambda d: d.x < 500)}
+@pytest.mark.parametrize(
+    "small", [field(105).where(lambda d: d.x < 500), field(105, ["2018-12-01", "2019-03-15"])]
+)
+def test_a_run_that_costs_many_observations_is_named_first(small):
+    runs = {"a": field(100), "small": small}
     summary = xrsst.check(observations(), runs).to_dict()["summary"]
     assert "leaves out 7,200 of the 9,600 observations" in summary
 

@@ -53,10 +53,7 @@ class Heat:
         if dim in data.indexes and not data.indexes[dim].is_unique:
             raise InputError(f"The names of the runs along {dim!r} repeat. Make them unique.")
         if "time_start" in data.coords and products.from_images(data) and not settings.keep_all:
-            shared = data.assign(residual=data["residual"].sum(dim, skipna=False))
-            chosen = products.choose_independent(shared)
-            # Without a shared scene, the ranking names the run that is to blame.
-            data = chosen.apply(data) if len(chosen.kept) else data
+            data = _independent(data, dim)
         sigma = None if "sigma" in data else 1.0
         entrants = {
             null: Entrants.of(data, dim, None, sigma, settings.weights, null)
@@ -110,6 +107,20 @@ def refuse_resuming(saved: xr.Dataset) -> None:
             f"This result is of {saved.attrs[BEST]}, the best of several runs, and cannot be "
             "resumed. Rank the runs afresh, or start a result with that run alone."
         )
+
+
+def _independent(data: xr.Dataset, dim: str) -> xr.Dataset:
+    """The shared scenes that share no image, and those that are lost since some run lacks them."""
+    shared = data["residual"].sum(dim, skipna=False)
+    chosen = products.choose_independent(data.assign(residual=shared))
+    if not len(chosen.kept):  # The ranking then names the run that is to blame.
+        return data
+    if chosen.empty:
+        others = np.setdiff1d(products.choose_independent(data).kept, chosen.kept)
+        gaps = shared.isel({chosen.dim: others}).isnull()
+        lost = others[gaps.all([other for other in gaps.dims if other != chosen.dim]).values]
+        chosen = replace(chosen, kept=np.union1d(chosen.kept, lost))
+    return chosen.apply(data)
 
 
 def _allowing(factor: float, as_one: bool, terms: np.ndarray) -> np.ndarray:
