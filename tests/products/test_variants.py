@@ -181,3 +181,14 @@ def test_a_model_in_seconds_that_is_read_in_years_is_doubted():
 
 def test_an_attribute_year_days_that_is_no_number():
     assert "year_days" not in xrsst.open_velocity(grid(attrs={"year_days": "leap"})).attrs
+
+
+def test_regions_do_not_depend_on_where_the_components_are():
+    noise = np.random.default_rng(0).normal(size=(3, 4))
+    data = xrsst.residuals(grid(value=105 + noise), grid())
+    first, last = (
+        xrsst.check(each, sigma=1, regions=200).regions
+        for each in (data, data.transpose(..., "component"))
+    )
+    assert "along" in first["component"]
+    xr.testing.assert_allclose(first, last)

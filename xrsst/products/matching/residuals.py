@@ -127,6 +127,7 @@ def turned(data: xr.Dataset) -> xr.Dataset:
             "along_flow=True needs vx and vy in both the observations and the model. A residual "
             "of speed already says whether the model is too slow."
         )
+    data = data.transpose("component", ...)
     model, dims = data["modelled"].variable, data["residual"].dims[1:]
     if model.dims == ("component",) and not model.values.any():
         raise InputError("A model that is at rest everywhere has no direction. Drop along_flow.")

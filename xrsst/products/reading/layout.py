@@ -76,6 +76,8 @@ def find_layout(
         raise InputError(
             f"{name} in {source.name} has the dimensions {listing(variable.dims)}; expected "
             f"time, y and x, or one of points. Select one value of {listing(extra)} first."
+            + " If it counts runs, rename it to member."
+            * reading.is_model
         )
 
     in_degrees = bool(find([x_name], *LONGITUDES) and find([y_name], *LATITUDES)) or all(
