@@ -1,8 +1,8 @@
 """What a release stored must keep opening and resuming. Never remake these fixtures.
 
 They are synthetic. simulation-1.zarr is `xrsst simulate poisson --runs 2 --elements 100`, and
-result-1.nc is `eprocess` of its first 60 observations, with `jacobian="jacobian"`. format_1.py and
-format_2.py describe the others.
+result-1.nc is `eprocess` of its first 60 observations, with `jacobian="jacobian"`. format_1.py,
+format_2.py and rankings_and_fits.py describe the others.
 """
 
 import json
@@ -12,6 +12,7 @@ from pathlib import Path
 import format_1
 import format_2
 import pytest
+import rankings_and_fits
 import xarray as xr
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
@@ -149,3 +150,26 @@ def test_a_format_2_result_of_the_command_resumes_with_its_regions(second, monke
     assert found["scenes"]["new"] == 4
     for key in ("log_e", "n_obs", "verdict", "regions"):
         assert_holds(found[key], whole[key], key)
+
+
+def test_rankings_and_fits_open_and_resume(tmp_path, monkeypatch, capsys):
+    made = rankings_and_fits
+    shutil.unpack_archive(made.ARCHIVE, tmp_path)
+    monkeypatch.chdir(tmp_path)
+    ranking = xr.load_dataset("ranking.nc")
+    assert (ranking.xrsst_kind, ranking.xrsst_format) == ("ranking", 1)
+    xr.testing.assert_allclose(made.ranking()[list(ranking)], ranking)
+    kept, out = ranking.sst.plot(ax=Figure().add_subplot())
+    assert (len(kept.get_xdata()), len(out.get_xdata())) == (2, 1)
+
+    resumed = made.refitted(slice(120, None), [1.0, -1.0], resume=xr.load_dataset("refitted.nc"))
+    assert_allclose(resumed.log_e, made.refitted(slice(None), [0.1, 0.2]).log_e, atol=1e-8)
+    amplitudes = (
+        xrsst.attribute(r) for r in (xr.load_dataset("regularised.nc"), made.regularised())
+    )
+    xr.testing.assert_allclose(*amplitudes)
+
+    file, *model = format_1.monitored(12)
+    found = printed(capsys, file, "--resume", "check.zarr")
+    assert found["settings"]["model_metres"] == "ground"
+    assert_holds(found["log_e"], printed(capsys, file, *model, *made.MEASURES)["log_e"], "log_e")

@@ -24,7 +24,8 @@ def chunked(array: Array, chunks: Any) -> Array:
     import dask.array
 
     if is_lazy(array):
-        return array.rechunk(chunks)
+        # On a cluster, Dask would pass even a small sample through the workers' disks.
+        return array.rechunk(chunks, method="tasks" if array.nbytes < 2**28 else None)
     return dask.array.from_array(np.asarray(array), chunks)
 
 
