@@ -14,6 +14,9 @@ _READERS = ("netCDF4", "zarr", "numcodecs", "rasterio", "pyogrio", "gzip", "xarr
 class InputError(ValueError):
     """Bad input. The message names the cause and the mend. It is a ``ValueError``."""
 
+    def __init__(self, *args: object) -> None:
+        super().__init__(*(sentence(a) if isinstance(a, str) else a for a in args))
+
 
 class MissingPackageError(ImportError):
     """An optional package is absent. The message says what to install. An ``ImportError``."""
@@ -41,6 +44,11 @@ def naming_damage() -> Iterator[None]:
         raise InputError(
             f"An input file is damaged or cut short ({error}). Fetch or write it again."
         ) from error
+
+
+def sentence(text: str) -> str:
+    """With a capital if it begins with words that stand for a file's name, as "the model" does."""
+    return f"T{text[1:]}" if text.startswith("the ") else text
 
 
 def printable(text: object) -> str:

@@ -12,6 +12,7 @@ import xarray as xr
 from xrsst import _input
 from xrsst._errors import InputError
 from xrsst._input import Data, Sigma
+from xrsst._units import in_model_calendar
 from xrsst.engine.lazy import Array, is_lazy
 from xrsst.engine.observations import Observations
 from xrsst.engine.penalty import Penalty
@@ -259,7 +260,7 @@ def _seconds(labels: xr.DataArray) -> xr.Variable | None:
     values = np.asarray(_input.loaded(labels).values)
     if values.dtype.kind == "M":
         return xr.Variable(labels.dims, (values - np.datetime64(0, "s")) / np.timedelta64(1, "s"))
-    if values.size and hasattr(values.flat[0], "calendar"):
+    if in_model_calendar(values):
         return (labels.dt.decimal_year.variable.to_base_variable() - 1970) * YEAR
     return None
 

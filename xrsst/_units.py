@@ -1,7 +1,9 @@
-"""Units of velocity and of length, as products spell them. A year is 365.25 days."""
+"""Units of velocity and of length, as products spell them, and calendars. A year is 365.25 days."""
 
 import re
 import unicodedata
+
+import numpy as np
 
 METRES_PER_YEAR = "m/yr"
 
@@ -16,10 +18,10 @@ DAYS_IN_YEAR = 365.25
 _YEAR = "a|y|yrs?|years?|an|annum"
 _PER_YEAR = {
     f"{_YEAR}|julian_year": 1.0,
-    "common_years?|365 ?days?": 365.25 / 365,
-    "d|days?": 365.25,
-    "h|hrs?|hours?": 365.25 * 24,
-    "s|secs?|seconds?": 365.25 * 86400,
+    "common_years?|365 ?days?": DAYS_IN_YEAR / 365,
+    "d|days?": DAYS_IN_YEAR,
+    "h|hrs?|hours?": DAYS_IN_YEAR * 24,
+    "s|secs?|seconds?": DAYS_IN_YEAR * 86400,
 }
 _SPELLINGS = (
     r"(?P<length>[a-z]+) ?(?:/| per |_per_) ?(?P<time>[a-z_0-9 ]+)",
@@ -57,6 +59,12 @@ def conversion(units: object, target: object) -> float | None:
         if (have := factor(units)) and (want := factor(target)):
             return have / want
     return None
+
+
+def in_model_calendar(dates: object) -> bool:
+    """Whether this is a cftime date, or an array of them."""
+    values = np.ravel(np.asarray(dates))
+    return bool(values.size) and hasattr(values[0], "calendar")
 
 
 def _plain(units: object) -> str:
