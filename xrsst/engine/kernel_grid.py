@@ -1,21 +1,28 @@
-"""The compiled loop over scenes on a grid: moments of separable functions."""
+"""The compiled loop over the rows of scenes: each row's products with some functions."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from xrsst.engine.kernel_math import dot, jit, jit_sums, standardise
+from xrsst.engine.kernel_math import aligned, jit, jit_inner_sums, standardise
+
+#: So many rows are multiplied together, to reuse what is loaded.
+_ROWS = 4
 
 
-class Moments(NamedTuple):
-    """Separable functions on a block of a grid."""
+class Room(NamedTuple):
+    """Rows of wz and of w² that wait to be multiplied, their numbers, and a row of σ."""
 
-    down: np.ndarray  # function, row
-    across: np.ndarray  # function, column
-    terms: np.ndarray  # per moment: its function down and its function across
+    rows: np.ndarray
+    numbers: np.ndarray
+    sigma: np.ndarray
+
+    @classmethod
+    def of(cls, width: int) -> "Room":
+        return cls(aligned((2, _ROWS, width)), np.zeros((2, _ROWS), np.int64), aligned((width,)))
 
 
-@jit_sums
+@jit_inner_sums
 def _prepare(
     residual: np.ndarray,
     sigma: np.ndarray,
@@ -39,10 +46,11 @@ def _prepare(
     return count, squares, fault
 
 
-@jit_sums
-def _across(rows: np.ndarray, table: np.ndarray, out: np.ndarray, at: int) -> None:
-    """Four rows times every function, three functions at a time to reuse what is loaded."""
+@jit_inner_sums
+def _across(rows: np.ndarray, table: np.ndarray, out: np.ndarray, at: np.ndarray, n: int) -> None:
+    """Four rows times every function, three at a time. The first ``n`` go to the rows ``at``."""
     last = len(table) - 1
+    o0, o1, o2, o3 = out[at[0]], out[at[min(1, n - 1)]], out[at[min(2, n - 1)]], out[at[n - 1]]
     for f in range(0, len(table), 3):
         g, h = min(f + 1, last), min(f + 2, last)
         f0 = f1 = f2 = f3 = g0 = g1 = g2 = g3 = h0 = h1 = h2 = h3 = 0.0
@@ -54,66 +62,58 @@ def _across(rows: np.ndarray, table: np.ndarray, out: np.ndarray, at: int) -> No
             g0, g1, g2, g3 = g0 + t * r0, g1 + t * r1, g2 + t * r2, g3 + t * r3
             t = table[h, k]
             h0, h1, h2, h3 = h0 + t * r0, h1 + t * r1, h2 + t * r2, h3 + t * r3
-        out[f, at], out[f, at + 1], out[f, at + 2], out[f, at + 3] = f0, f1, f2, f3
-        out[g, at], out[g, at + 1], out[g, at + 2], out[g, at + 3] = g0, g1, g2, g3
-        out[h, at], out[h, at + 1], out[h, at + 2], out[h, at + 3] = h0, h1, h2, h3
+        # Backwards, so that what is beyond the first n is overwritten.
+        o3[f], o2[f], o1[f], o0[f] = f3, f2, f1, f0
+        o3[g], o2[g], o1[g], o0[g] = g3, g2, g1, g0
+        o3[h], o2[h], o1[h], o0[h] = h3, h2, h1, h0
 
 
 @jit
-def add_moments(
+def multiply_rows(
     residual: np.ndarray,
     sigma: np.ndarray,
     scale: float,
     clip: float,
-    first: Moments,
-    second: Moments,
+    tables: tuple[np.ndarray, np.ndarray],
+    without_gaps: np.ndarray,
+    room: Room,
     out: np.ndarray,
 ) -> int:
-    """Add to each scene's row of ``out`` its n, Q, moments of wz and moments of w².
+    """Fill ``out`` (scene and row, term), which holds zeros, with each row's n, Q and products.
 
-    ``residual`` is (scene, row, column); any axis of ``sigma`` may have length 1.
+    Those are of wz with the first of the ``tables`` (function, column), and of w² with the second,
+    whose sums are ``without_gaps``. ``residual`` is (scene, row, column); any axis of ``sigma``
+    may have length 1.
     """
     scenes, height, width = residual.shape
-    first_rows, second_rows, spread = np.zeros((4, width)), np.zeros((4, width)), np.empty(width)
-    first_sums = np.zeros((len(first.across), height + 3))
-    second_sums = np.zeros((len(second.across), height + 3))
-    without_gaps = second.across.sum(axis=1)
-    fault, recent = 0, 0.0
-    for scene in range(scenes):
-        errors = sigma[min(scene, len(sigma) - 1)]
-        count, squares = 0.0, 0.0
-        for row in range(height):
-            line = errors[min(row, len(errors) - 1)]
-            if line.size < width:
-                if row < len(errors):
-                    spread[:] = line[0]
-                line = spread
-            slot = row % 4
-            n, q, found = _prepare(
-                residual[scene, row], line, scale, clip, first_rows[slot], second_rows[slot]
-            )
-            count, squares, fault = count + n, squares + q, fault | found
-            recent = n + (recent if slot else 0.0)
-            if slot < 3 and row < height - 1:
-                continue
-            if recent == 0.0:
-                first_sums[:, row - slot : row + 1] = 0.0
-                second_sums[:, row - slot : row + 1] = 0.0
-                continue
-            _across(first_rows, first.across, first_sums, row - slot)
-            if recent == (slot + 1) * width and scale == 0.0:
-                for function in range(len(without_gaps)):
-                    second_sums[function, row - slot : row + 1] = without_gaps[function]
+    fault, firsts, seconds, spread = 0, 0, 0, np.nan
+    for number in range(scenes * height):
+        scene, row = divmod(number, height)
+        line = sigma[min(scene, len(sigma) - 1), min(row, sigma.shape[1] - 1)]
+        if line.size < width:
+            if line[0] != spread:
+                spread = line[0]
+                for k in range(width):
+                    room.sigma[k] = spread
+            line = room.sigma
+        values, seen = residual[scene, row], 0
+        while seen < width and np.isnan(values[seen]):
+            seen += 1
+        if seen < width:
+            first, second = room.rows[0, firsts], room.rows[1, seconds]
+            count, squares, found = _prepare(values, line, scale, clip, first, second)
+            out[number, 0], out[number, 1], fault = count, squares, fault | found
+            room.numbers[0, firsts], firsts = number, firsts + 1
+            if count == width and scale == 0.0:
+                target = out[number, 2 + len(tables[0]) :]
+                for function in range(without_gaps.size):
+                    target[function] = without_gaps[function]
             else:
-                _across(second_rows, second.across, second_sums, row - slot)
-        if count == 0.0:
-            continue
-        out[scene, 0] += count
-        out[scene, 1] += squares
-        at = 2
-        for moments, sums in ((first, first_sums), (second, second_sums)):
-            down, terms = moments.down, moments.terms
-            for term in range(len(terms)):
-                out[scene, at + term] += dot(down, terms[term, 0], sums, terms[term, 1], height)
-            at += len(terms)
+                room.numbers[1, seconds], seconds = number, seconds + 1
+        for side in range(2):
+            waiting = seconds if side else firsts
+            if waiting == _ROWS or (waiting and number == len(out) - 1):
+                at = 2 + side * len(tables[0])
+                _across(room.rows[side], tables[side], out[:, at:], room.numbers[side], waiting)
+                firsts, seconds = firsts * side, seconds * (1 - side)
     return fault

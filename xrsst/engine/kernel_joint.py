@@ -1,134 +1,152 @@
-"""H and D of an expert who bets on many patterns, for many steps at once.
+"""H and D of the experts who bet on many patterns, for many steps at once.
 
-Each lane factorises I + √Λ G √Λ once, and reaches the next few points by updating that. With L
-its Cholesky factor, w = L⁻¹√Λ S and u = L⁻¹√Λ p, those points' z − uᵀw have the covariance I + UᵀU.
-A second, small factorisation turns them into independent innovations e of the variances d, and
-each point adds z² − e²/d to H and log d to D.
+Each lane factorises A = I + √Λ G √Λ once, and reaches its next few points by bordering that with
+their patterns P and their values z. The factorisation is Cholesky's, with the points' signs turned:
+
+    ⎡ A      √Λ P ⎤
+    ⎢ Pᵀ√Λ   −I   ⎥
+    ⎣ Sᵀ√Λ   zᵀ   ⎦
+
+A's pivots give D, and the squares below them in the last row give H. A point's pivot is the
+variance d of its innovation, and its entry e in the last row is that innovation over √d. So each
+point adds z² − e² to H, and log d to D.
+
+The matrix lies in panels of four columns, as (panel, row, column, lane). Every inner loop runs over
+the lanes and takes their number from an array, since a constant loop is unrolled and stays scalar.
 """
 
 import numpy as np
 
-from xrsst.engine.kernel_math import inline_sums, jit_inner, jit_sums, log
-from xrsst.engine.spec import SCORE, ExpertTables
+from xrsst.engine.kernel_math import inline, jit, jit_inner, log
+from xrsst.engine.spec import JOINT, SCORE, ExpertTables
 
-LANES = 32
+LANES, PANEL = 32, 4
 #: Rows of a tile: a point's z, whether it was seen, its patterns' weight, 1/σ; then the columns.
 Z, SEEN, WEIGHTED, INVERSE, COLUMNS = range(5)
+_CELL = PANEL * LANES
+_SECOND, _THIRD, _FOURTH = (np.uint64(k * LANES) for k in (1, 2, 3))
 
 
-@inline_sums
-def _less_run(entry: np.ndarray, flat: np.ndarray, first: int, second: int, count: int) -> None:
-    left, right = flat[first * LANES :], flat[second * LANES :]
-    for lane in range(entry.size):
-        total = entry[lane]
-        for k in range(count):
-            total -= left[lane + k * LANES] * right[lane + k * LANES]
-        entry[lane] = total
-
-
-@jit_sums
-def _less_products(
-    entry: np.ndarray, flat: np.ndarray, first: int, second: int, count: int
-) -> None:
-    """Subtract the products of two runs of rows.
-
-    Runs of a constant length are unrolled, which lets the loop over lanes vectorise around them.
-    """
-    for k in range(0, count - 7, 8):
-        _less_run(entry, flat, first + k, second + k, 8)
-    if count & 4:
-        _less_run(entry, flat, first + (count & ~7), second + (count & ~7), 4)
-    if count & 2:
-        _less_run(entry, flat, first + (count & ~3), second + (count & ~3), 2)
-    if count & 1:
-        _less_run(entry, flat, first + count - 1, second + count - 1, 1)
+@inline
+def _cell(flat: np.ndarray, at: int) -> tuple[float, float, float, float]:
+    at = np.uint64(at)
+    return flat[at], flat[at + _SECOND], flat[at + _THIRD], flat[at + _FOURTH]
 
 
 @jit_inner
-def joint(
-    sums: np.ndarray,
-    later: np.ndarray,
-    experts: ExpertTables,
-    expert: int,
-    work: np.ndarray,
-    found: np.ndarray,
-) -> None:
-    """Fill ``found`` (step, H or D, lane): at the ``sums``, and after each of the ``later`` points.
+def _update(own: np.ndarray, earlier: np.ndarray, rows: int, lanes: int) -> None:
+    """Take an earlier panel's products out of a panel, two rows at a time.
 
-    Those are (step, row, lane), as in a tile.
+    Both begin at the latter's diagonal.
     """
-    first, lanes = experts.starts[expert], sums.shape[1]
-    size = experts.starts[expert + 1] - first
-    entry, product, gain, cost = work[-1], work[-2], found[0, 0], found[0, 1]
-    flat = work.reshape(work.size)
-    for lane in range(lanes):
-        product[lane], cost[lane] = 1.0, 0.0
-    # Rows lie one after another: L, with reciprocals on its diagonal, then w, then each point's.
-    score = size * (size + 1) // 2
-    for i in range(size + 1 + len(later)):
-        here = i * (i + 1) // 2
-        for j in range(min(i + 1, size)):
-            there, weight = j * (j + 1) // 2, experts.amplitudes[first + j]
-            if i < size:
-                source = sums[experts.gram_rows[experts.gram_starts[expert] + here + j]]
-                weight *= experts.amplitudes[first + i]
-            elif i == size:
-                source = sums[SCORE + experts.columns[first + j]]
-            else:
-                source = later[i - size - 1, COLUMNS + experts.columns[first + j]]
-            for lane in range(lanes):
-                entry[lane] = weight * source[lane]
-            _less_products(entry, flat, here, there, j)
-            target, pivot = work[here + j], work[there + j]
-            if i == j:
-                for lane in range(lanes):
-                    root = np.sqrt(abs(1.0 + entry[lane]))
-                    product[lane] *= root
-                    target[lane] = 1.0 / root
-            else:
-                for lane in range(lanes):
-                    target[lane] = entry[lane] * pivot[lane]
-        if i < size and (i % 10 == 9 or i == size - 1):  # before the product can overflow
-            for lane in range(lanes):
-                cost[lane] += 2.0 * log(product[lane])
-                product[lane] = 1.0
-    for lane in range(lanes):
-        entry[lane] = 0.0
-    _less_products(entry, flat, score, score, size)
-    for lane in range(lanes):
-        gain[lane] = -entry[lane]
+    for row in range(0, rows, 2):
+        target, left = own[row * _CELL :], earlier[row * _CELL :]
+        for lane in range(lanes):
+            a, b, c, d = _cell(left, lane)
+            e, f, g, h = _cell(left, lane + _CELL)
+            for column in range(PANEL):
+                p, q, r, s = _cell(earlier, lane + column * _CELL)
+                at = lane + column * LANES
+                target[at] = target[at] - a * p - b * q - c * r - d * s
+                target[at + _CELL] = target[at + _CELL] - e * p - f * q - g * r - h * s
 
-    # A point's row holds u, its innovation, and its row of the second factorisation.
-    for step in range(len(later)):
-        here = (size + 1 + step) * (size + 2 + step) // 2
-        z, innovation = later[step, Z], work[here + size]
-        for lane in range(lanes):
-            entry[lane] = z[lane]
-        _less_products(entry, flat, here, score, size)
-        for lane in range(lanes):
-            innovation[lane] = entry[lane]
-        for other in range(step + 1):
-            there = (size + 1 + other) * (size + 2 + other) // 2
-            for lane in range(lanes):
-                entry[lane] = 0.0
-            _less_products(entry, flat, here, there, size)
-            for lane in range(lanes):
-                entry[lane] = -entry[lane]
-            _less_products(entry, flat, here + size + 1, there + size + 1, other)
-            target, pivot = work[here + size + 1 + other], work[there + size + 1 + other]
-            if other < step:
-                earlier = work[there + size]
+
+@jit_inner
+def _factorise(own: np.ndarray, below: np.ndarray, rows: int, lanes: int) -> None:
+    """Finish a panel's square, whose diagonal is left as its reciprocal, and the rows below it."""
+    for row in range(PANEL):
+        target = own[row * _CELL :]
+        for column in range(row + 1):
+            entry, above = target[column * LANES :], own[column * _CELL :]
+            for k in range(column):
+                left, right = target[k * LANES :], above[k * LANES :]
                 for lane in range(lanes):
-                    value = entry[lane] * pivot[lane]
-                    target[lane] = value
-                    innovation[lane] -= value * earlier[lane]
-        before, after = found[step], found[step + 1]
+                    entry[lane] -= left[lane] * right[lane]
+            if column < row:
+                pivot = above[column * LANES :]
+                for lane in range(lanes):
+                    entry[lane] *= pivot[lane]
+            else:
+                for lane in range(lanes):
+                    entry[lane] = 1.0 / np.sqrt(abs(entry[lane]))
+    for row in range(rows):
+        target = below[row * _CELL :]
         for lane in range(lanes):
-            variance = 1.0 + abs(entry[lane])
-            inverse = 1.0 / np.sqrt(variance)
-            target[lane] = inverse
-            innovation[lane] *= inverse
-            entry[lane] = log(variance)
-        for lane in range(lanes):
-            after[0, lane] = before[0, lane] + (z[lane] ** 2 - innovation[lane] ** 2)
-            after[1, lane] = before[1, lane] + entry[lane]
+            a, b, c, d = _cell(target, lane)
+            a *= _cell(own, lane)[0]
+            p, q, r, s = _cell(own, lane + _CELL)
+            b = (b - a * p) * q
+            p, q, r, s = _cell(own, lane + 2 * _CELL)
+            c = (c - a * p - b * q) * r
+            p, q, r, s = _cell(own, lane + 3 * _CELL)
+            d = (d - a * p - b * q - c * r) * s
+            target[lane], target[lane + LANES] = a, b
+            target[lane + 2 * LANES], target[lane + 3 * LANES] = c, d
+
+
+@jit
+def joint_terms(
+    sums: np.ndarray, points: np.ndarray, experts: ExpertTables, work: np.ndarray, terms: np.ndarray
+) -> None:
+    """Fill ``terms`` (tile, joint expert, step, H or D, lane). Step 0 is before any point.
+
+    ``sums`` is (tile, sum, lane), and ``points`` (row, tile, step, lane), in whole panels of steps.
+    """
+    steps, lanes = points.shape[2], sums.shape[2]
+    for tile in range(len(sums)):
+        number = 0
+        for expert in range(experts.kinds.size):
+            if experts.kinds[expert] != JOINT:
+                continue
+            found, first = terms[tile, number], experts.starts[expert]
+            number += 1
+            size = experts.starts[expert + 1] - first
+            padded = size + -size % PANEL
+            last = padded + steps
+            for lane in range(lanes):
+                found[0, 0, lane] = found[0, 1, lane] = 0.0
+            for top in range(0, last, PANEL):
+                own = work[(top // PANEL * (last + 2) + top) * _CELL :]
+                sign, rows = 1.0 if top < padded else -1.0, last + 1 - top
+                for i in range(top, last + 2):  # The row after the last makes their number even.
+                    for j in range(top, top + PANEL):
+                        weight, source = 0.0, sums[tile, 0]
+                        if j >= padded and i == last:
+                            weight, source = 1.0, points[Z, tile, j - padded]
+                        elif j < size and (j <= i < size or padded <= i <= last):
+                            weight = experts.amplitudes[first + j]
+                            column = experts.columns[first + j]
+                            if i == last:
+                                source = sums[tile, SCORE + column]
+                            elif i >= padded:
+                                source = points[COLUMNS + column, tile, i - padded]
+                            else:
+                                at = experts.gram_starts[expert] + i * (i + 1) // 2 + j
+                                source = sums[tile, experts.gram_rows[at]]
+                                weight *= experts.amplitudes[first + i]
+                        entry, unit = own[((i - top) * PANEL + j - top) * LANES :], sign * (i == j)
+                        for lane in range(lanes):
+                            entry[lane] = unit + weight * source[lane]
+                for left in range(0, top + 1, PANEL):
+                    if left == padded:
+                        for at in range(rows * _CELL):
+                            own[at] = -own[at]
+                    if left < top:
+                        _update(
+                            own, work[(left // PANEL * (last + 2) + top) * _CELL :], rows, lanes
+                        )
+                _factorise(own, own[PANEL * _CELL :], rows - PANEL, lanes)
+                for column in range(PANEL):
+                    pivot = own[column * (_CELL + LANES) :]
+                    entry = own[(rows - 1) * _CELL + column * LANES :]
+                    step = max(top + column + 1 - padded, 0)
+                    gain, cost = found[step, 0], found[step, 1]
+                    if step:
+                        z = points[Z, tile, step - 1]
+                        gained, paid = found[step - 1, 0], found[step - 1, 1]
+                        for lane in range(lanes):
+                            gain[lane] = gained[lane] + z[lane] * z[lane]
+                            cost[lane] = paid[lane]
+                    for lane in range(lanes):
+                        gain[lane] += sign * entry[lane] * entry[lane]
+                        cost[lane] -= 2.0 * log(pivot[lane])

@@ -21,27 +21,29 @@ _SHARED = ("kernel_math.py", "kernel_joint.py", "kernel_wealth.py", "spec.py")
 _EDITION = zlib.crc32(b"".join(Path(__file__).with_name(name).read_bytes() for name in _SHARED))
 
 
-def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
-    # Serial and without the GIL: Dask's threads are the parallelism.
-    options |= {"nogil": True, "error_model": "numpy"}
+def _compiler(*fastmath: str, **options: Any) -> Callable[[Callable[..., Any]], Any]:
+    # Serial and without the GIL: Dask's threads are the parallelism. Kernels allocate nothing,
+    # so they need not count references to their slices.
+    options |= {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+    options["fastmath"] = {"contract", *fastmath}
 
     def compiled(function: Callable[..., Any]) -> Any:
         function.__qualname__ += f"_{_EDITION:08x}"
         try:
-            return numba.njit(cache=True, **options)(function)
-        except RuntimeError:  # There is nowhere to write a cache, so each process compiles.
             return numba.njit(**options)(function)
+        except RuntimeError:  # There is nowhere to write a cache, so each process compiles.
+            return numba.njit(**options | {"cache": False})(function)
 
     return compiled
 
 
-jit = _compiler(fastmath={"contract"})
-#: For inner loops, which allocate nothing and so need not count references to their slices.
-jit_inner = _compiler(fastmath={"contract"}, _nrt=False)
-#: For inner loops whose sums may be taken in any order. NaN and infinity keep their meaning.
-jit_sums = _compiler(fastmath={"contract", "reassoc", "nsz"}, _nrt=False)
-_inline = numba.njit(error_model="numpy", fastmath={"contract"}, forceinline=True)
-inline_sums = _compiler(fastmath={"contract", "reassoc", "nsz"}, forceinline=True, _nrt=False)
+# A kernel is optimised again within each one that calls it, so deep nesting makes a first run slow.
+#: For kernels that Python calls, and for those that only other kernels call.
+jit, jit_inner = _compiler(cache=True), _compiler(no_cpython_wrapper=True)
+#: The same, where sums may be taken in any order. NaN and infinity keep their meaning.
+jit_sums = _compiler("reassoc", "nsz", cache=True)
+jit_inner_sums = _compiler("reassoc", "nsz", no_cpython_wrapper=True)
+inline = _compiler(no_cpython_wrapper=True, forceinline=True)
 
 #: Beyond this, squares and their sums overflow.
 LARGEST = 1e140
@@ -52,6 +54,12 @@ _SIN = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(8, -1, -1))
 _COS = tuple((-1) ** k / math.factorial(2 * k) for k in range(8, -1, -1))
 _ATANH = tuple(2 / (2 * k + 1) for k in range(10, -1, -1))
 _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+
+
+def aligned(shape: tuple[int, ...]) -> np.ndarray:
+    """Zeros that begin on a line of the processor's cache. Loads that straddle two are slower."""
+    room = np.zeros(math.prod(shape) + 8)
+    return room[-room.ctypes.data % 64 // 8 :][: math.prod(shape)].reshape(shape)
 
 
 def _reinterpret(target: Any) -> Any:
@@ -68,15 +76,17 @@ def _reinterpret(target: Any) -> Any:
 _as_float, _as_bits = _reinterpret(numba.float64), _reinterpret(numba.int64)
 
 
-@_inline
+@inline
 def _polynomial(coefficients: tuple[float, ...], x: float) -> float:
-    total = 0.0
-    for k in range(len(coefficients)):
-        total = total * x + coefficients[k]
-    return total
+    """As two chains in x², which the processor works on side by side."""
+    square, first, second = x * x, coefficients[0], coefficients[1]
+    for k in range(2, len(coefficients) - 1, 2):
+        first, second = first * square + coefficients[k], second * square + coefficients[k + 1]
+    total = first * x + second
+    return total * x + coefficients[-1] if len(coefficients) % 2 else total
 
 
-@_inline
+@inline
 def exp(x: float) -> float:
     """e^x for x ≤ 0. It stops falling at e^−300, to keep products out of the subnormals."""
     x = x if x > -300.0 else -300.0
@@ -85,7 +95,7 @@ def exp(x: float) -> float:
     return _polynomial(_EXP, rest) * _as_float(_as_bits(power + (2.0**52 + 1023)) << 52)
 
 
-@_inline
+@inline
 def log(x: float) -> float:
     """The logarithm of a positive, normal number."""
     power = (_as_bits(x) - _ROOT_HALF_BITS) >> 52
@@ -94,13 +104,13 @@ def log(x: float) -> float:
     return np.int32(power) * math.log(2) + ratio * _polynomial(_ATANH, ratio * ratio)
 
 
-@_inline
+@inline
 def log1p(x: float) -> float:
     rounded = 1.0 + x
     return log(rounded) + (x - (rounded - 1.0)) / rounded
 
 
-@_inline
+@inline
 def sincospi(x: float) -> tuple[float, float]:
     """sin(πx) and cos(πx)."""
     quarters = np.floor(2.0 * x + 0.5)
@@ -112,7 +122,7 @@ def sincospi(x: float) -> tuple[float, float]:
     return sign * (cosine if odd else sine), sign * (-sine if odd else cosine)
 
 
-@_inline
+@inline
 def standardise(residual: float, sigma: float, seen: bool, clip: float) -> tuple[float, float, int]:
     """z and 1/σ, both zero for a gap, and any fault."""
     inverse = 1.0 / sigma if seen else 0.0
@@ -125,7 +135,7 @@ def standardise(residual: float, sigma: float, seen: bool, clip: float) -> tuple
     return z if z > -clip else -clip, inverse, fault
 
 
-@jit_sums
+@jit_inner_sums
 def dot(first: np.ndarray, i: int, second: np.ndarray, j: int, count: int) -> float:
     """Row i of one matrix times row j of another, over their first ``count`` entries."""
     total = 0.0

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from xrsst.engine.kernel_math import dot, jit, jit_inner, jit_sums
+from xrsst.engine.kernel_math import dot, jit, jit_inner, jit_inner_sums
 
 #: A term of a trend is left out once less than this share of its square is its own.
 _RANK_TOLERANCE = 1e-11
@@ -48,27 +48,32 @@ def _project_out(rows: np.ndarray, terms: int, count: int, factor: np.ndarray) -
     return rank
 
 
+def trend_room(orders: np.ndarray, width: int) -> tuple[np.ndarray, ...]:
+    across, down, terms = max(orders[:, 0].max(), 1) + 1, orders[:, 1].max() + 1, len(orders) + 1
+    tables = np.empty((across, width)), np.ones((down, width)), np.empty((terms + 1, width))
+    return *tables, np.zeros((terms, terms))
+
+
 @jit
 def detrend(
-    points: np.ndarray, counts: np.ndarray, orders: np.ndarray, terms: np.ndarray, out: np.ndarray
+    points: np.ndarray,
+    counts: np.ndarray,
+    orders: np.ndarray,
+    terms: np.ndarray,
+    room: tuple[np.ndarray, ...],
+    out: np.ndarray,
 ) -> None:
     """residual/σ about a polynomial trend, for ``points`` (residual σ x y, record, point).
 
     A record has its first ``counts`` points, and a trend of the first ``terms`` of ``orders``.
     ``terms`` is left with the trends' ranks.
     """
-    width, highest = points.shape[2], 1
-    for term in range(len(orders)):
-        highest = max(highest, orders[term, 0], orders[term, 1])
-    planar = len(orders) > highest + 1
-    across, down = np.empty((highest + 1, width)), np.ones((highest * planar + 1, width))
-    rows, inverse = np.empty((len(orders) + 1, width)), np.empty(width)
-    factor = np.zeros((len(orders) + 1, len(orders) + 1))
+    across, down, rows, factor = room
+    inverse = rows[-1]
     for record in range(len(counts)):
         count, used = counts[record], terms[record]
-        _legendre(points[2, record], count, across)
-        if planar:
-            _legendre(points[3, record], count, down)
+        for axis in range(1 + (len(down) > 1)):
+            _legendre(points[2 + axis, record], count, down if axis else across)
         for k in range(count):
             inverse[k] = 1.0 / points[1, record, k]
             rows[used, k] = points[0, record, k] * inverse[k]
@@ -81,7 +86,7 @@ def detrend(
             out[record, k] = rows[used, k]
 
 
-@jit_sums
+@jit_inner_sums
 def _third_difference(
     residual: np.ndarray, sigma: np.ndarray, top: int, lag: int, out: np.ndarray
 ) -> tuple[float, float, float, float, float]:
@@ -100,7 +105,7 @@ def _third_difference(
     return count, total, size, squares, fourth
 
 
-@jit_inner
+@jit
 def down_columns(
     residual: np.ndarray,
     sigma: np.ndarray,

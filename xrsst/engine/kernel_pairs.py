@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from xrsst.engine.kernel_math import jit_sums
+from xrsst.engine.kernel_math import jit_inner_sums, jit_sums
 
 
 @jit_sums
@@ -52,7 +52,7 @@ def add_scene(
             _add_pairs(tile, shared, power, pairs)
 
 
-@jit_sums
+@jit_inner_sums
 def _add_pairs(tile: np.ndarray, count: int, power: int, pairs: np.ndarray) -> None:
     for a in range(len(tile)):
         for b in range(a):

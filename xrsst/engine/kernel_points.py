@@ -4,30 +4,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xrsst.engine.kernel_joint import COLUMNS, INVERSE, LANES, SEEN, WEIGHTED, Z
+from xrsst.engine.kernel_joint import COLUMNS, INVERSE, LANES, PANEL, SEEN, WEIGHTED, Z
 from xrsst.engine.kernel_math import (
     LARGEST,
+    aligned,
     dot,
     exp,
     jit,
     jit_inner,
-    jit_sums,
+    jit_inner_sums,
     log,
     sincospi,
     standardise,
 )
-from xrsst.engine.kernel_wealth import (
-    joint_terms,
-    log_wealth,
-    mix,
-    remove_fit,
-    widest,
-    workspace,
-)
 from xrsst.engine.observations import BAD_COLUMN, BAD_COORDINATE
-from xrsst.engine.spec import COUNT, SCORE, SQUARES, WEIGHT, ExpertTables, PatternTables
+from xrsst.engine.spec import COUNT, SCORE, ExpertTables, PatternTables
 
-_TILE, _STRETCH = 256, 20
+TILE = 256
 
 
 class Records(NamedTuple):
@@ -39,14 +32,13 @@ class Records(NamedTuple):
     given: np.ndarray  # column, record, point: every column that is not separable
 
 
-@jit
-def _room(patterns: PatternTables, width: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def room(patterns: PatternTables, width: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For ``load``: a tile of so many points, and its factors and waves."""
     highest = max(1, patterns.orders[:, 1].max())
-    return (
-        np.zeros((COLUMNS + patterns.columns, width)),
-        np.ones((len(patterns.orders), width)),
-        np.ones((2 * highest + 2, width)),
-    )
+    rows = COLUMNS + patterns.columns, len(patterns.orders), 2 * highest + 2
+    tile, factors, waves = (aligned((count, width)) for count in rows)
+    factors[0] = waves[0] = 1.0
+    return tile, factors, waves
 
 
 @jit_inner
@@ -85,8 +77,8 @@ def _factors(
                 values[k] *= exp(-0.5 * ((unit[k] - centre) * sharpness) ** 2)
 
 
-@jit_inner
-def _load(
+@jit
+def load(
     records: Records,
     record: int,
     start: int,
@@ -133,21 +125,6 @@ def _load(
     return fault
 
 
-@jit
-def _operands(patterns: PatternTables) -> np.ndarray:
-    """For each sum, the two rows of a tile whose product it adds up."""
-    operands = np.empty((SCORE + patterns.columns + len(patterns.pairs), 2), np.int64)
-    for side in range(2):
-        operands[COUNT, side] = SEEN
-        operands[SQUARES, side] = Z
-        operands[WEIGHT, side] = WEIGHTED
-        for column in range(patterns.columns):
-            operands[SCORE + column, side] = COLUMNS + column if side else Z
-        for pair in range(len(patterns.pairs)):
-            operands[SCORE + patterns.columns + pair, side] = COLUMNS + patterns.pairs[pair, side]
-    return operands
-
-
 @jit_inner
 def _add(tile: np.ndarray, count: int, operands: np.ndarray, sums: np.ndarray) -> None:
     for term in range(sums.size):
@@ -168,95 +145,53 @@ def _run(
 
 
 @jit
-def totals(records: Records, patterns: PatternTables, sums: np.ndarray) -> int:
+def totals(
+    records: Records,
+    patterns: PatternTables,
+    operands: np.ndarray,
+    room: tuple[np.ndarray, np.ndarray, np.ndarray],
+    sums: np.ndarray,
+) -> int:
     """Add each record's sums to its row of ``sums``."""
-    room, operands, fault = _room(patterns, _TILE), _operands(patterns), 0
-    length = records.residual.shape[1]
+    length, fault = records.residual.shape[1], 0
     for record in range(len(sums)):
-        for start in range(0, length, _TILE):
-            count = min(_TILE, length - start)
-            fault |= _load(records, record, start, count, patterns, room)
+        for start in range(0, length, TILE):
+            count = min(TILE, length - start)
+            fault |= load(records, record, start, count, patterns, room)
             _add(room[0], count, operands, sums[record])
     return fault
 
 
 @jit
-def trajectory(
-    records: Records,
-    patterns: PatternTables,
-    experts: ExpertTables,
-    sums: np.ndarray,
-    log_e: np.ndarray,
-) -> int:
-    """As ``totals``, and fill ``log_e`` after every point.
-
-    Each lane takes a stretch of points, over which joint experts update one factorisation.
-    """
-    length, columns = records.residual.shape[1], patterns.columns
-    # A fit must be taken out of each point's own sums.
-    longest = 1 if columns > patterns.patterns else min(max(widest(experts) // 2, 1), _STRETCH)
-    room, operands, fault = _room(patterns, LANES * longest), _operands(patterns), 0
-    running, work, wealth, terms = workspace(patterns, experts, longest)
-    points, found = np.zeros((longest, len(room[0]), LANES)), np.empty(LANES)
-    for record in range(len(sums)):
-        for start in range(0, length, LANES * longest):
-            count = min(LANES * longest, length - start)
-            stretch = -(-count // LANES)
-            fault |= _load(records, record, start, count, patterns, room)
-            _in_lanes(room[0], count, points[:stretch])
-            _at_first_points(points[:stretch], operands, sums[record], running, found)
-            remove_fit(running, work, patterns, experts)
-            joint_terms(running, points[1:stretch], experts, work, terms)
-            for step in range(stretch):
-                for term in range(SCORE + 2 * columns if step else 0):
-                    first, second = points[step, operands[term, 0]], points[step, operands[term, 1]]
-                    for lane in range(found.size):
-                        running[term, lane] += first[lane] * second[lane]
-                log_wealth(running, terms, step, work, wealth, patterns, experts)
-                mix(wealth, work, experts.log_priors, found)
-                for lane in range(-((step - count) // stretch)):
-                    at = start + lane * stretch + step
-                    log_e[record, at] = found[lane] if running[COUNT, lane] != 0.0 else 0.0
-    return fault
-
-
-@jit_inner
-def _in_lanes(tile: np.ndarray, count: int, points: np.ndarray) -> None:
-    """Deal a tile's points out as (step, row, lane), with gaps after the last."""
-    stretch = len(points)
-    for row in range(len(tile)):
-        for step in range(stretch):
-            for lane in range(points.shape[2]):
-                at = lane * stretch + step
-                points[step, row, lane] = tile[row, at] if at < count else 0.0
-
-
-@jit_inner
-def _at_first_points(
-    points: np.ndarray,
-    operands: np.ndarray,
-    sums: np.ndarray,
-    running: np.ndarray,
-    rest: np.ndarray,
+def sums_in_lanes(
+    points: np.ndarray, operands: np.ndarray, owners: np.ndarray, sums: np.ndarray, out: np.ndarray
 ) -> None:
-    """The sums after each lane's first point. ``sums`` moves on to the end of the last lane."""
-    for term in range(sums.size):
-        i, j, own = operands[term, 0], operands[term, 1], running[term]
-        for lane in range(rest.size):
-            own[lane], rest[lane] = points[0, i, lane] * points[0, j, lane], 0.0
-        for step in range(1, len(points)):
-            first, second = points[step, i], points[step, j]
-            for lane in range(rest.size):
-                rest[lane] += first[lane] * second[lane]
-        total, start = 0.0, sums[term]
-        for lane in range(rest.size):
-            opening = own[lane]
-            own[lane] = start + (total + opening)
-            total += opening + rest[lane]
-        sums[term] = start + total
+    """Fill ``out`` (tile, sum, lane) with the sums before each lane; or after a lone point.
+
+    ``points`` is (row, tile, step and lane). Each tile moves on its owner's row of ``sums``.
+    """
+    steps, lanes = points.shape[2] // LANES, out.shape[2]
+    for tile in range(len(out)):
+        for term in range(len(operands)):
+            own = out[tile, term]
+            first, second = points[operands[term, 0], tile], points[operands[term, 1], tile]
+            for lane in range(lanes):
+                own[lane] = first[lane] * second[lane] if steps == 1 else 0.0
+            for step in range(0, steps - 1, PANEL):
+                left, right = first[step * LANES :], second[step * LANES :]
+                for lane in range(lanes):
+                    added = own[lane]
+                    for k in range(PANEL):
+                        added += left[lane + k * LANES] * right[lane + k * LANES]
+                    own[lane] = added
+            start, total = sums[owners[tile], term], 0.0
+            for lane in range(lanes):
+                before, total = total, total + own[lane]
+                own[lane] = start + (total if steps == 1 else before)
+            sums[owners[tile], term] = start + total
 
 
-@jit_sums
+@jit_inner_sums
 def _reach(tile: np.ndarray, column: int, count: int) -> float:
     """A bound on how far a column's score moves within the tile."""
     total = 0.0
@@ -265,33 +200,40 @@ def _reach(tile: np.ndarray, column: int, count: int) -> float:
     return total
 
 
+def fixed_scratch(patterns: PatternTables, experts: ExpertTables) -> tuple[np.ndarray, ...]:
+    terms, size = SCORE + patterns.columns + len(patterns.pairs), experts.kinds.size
+    sums = aligned((terms, TILE)), np.empty(terms)
+    columns = np.empty(patterns.columns), np.empty(patterns.columns, np.bool_)
+    return *sums, *columns, np.empty(size), np.empty(size, np.int64), *aligned((2, TILE))
+
+
 @jit
 def fixed_trajectory(
     records: Records,
     patterns: PatternTables,
-    experts: ExpertTables,
+    operands: np.ndarray,
+    room: tuple[np.ndarray, np.ndarray, np.ndarray],
     sums: np.ndarray,
+    experts: ExpertTables,
+    scratch: tuple[np.ndarray, ...],
     log_e: np.ndarray,
 ) -> int:
-    """``trajectory`` for fixed amplitudes, skipping experts too poor to change a float64 sum.
+    """As ``totals``, and fill ``log_e`` after every point, for experts of fixed amplitudes.
 
-    An expert is skipped for a tile when the most it can reach there is negligible beside the
-    least that another can fall to.
+    An expert is skipped for a tile when the most it can reach there is too small to change a
+    float64 sum, beside the least that another can fall to.
     """
-    room, operands, fault = _room(patterns, _TILE), _operands(patterns), 0
+    running, before, reach, ready, ceiling, alive, best, total = scratch
     tile, size, length = room[0], experts.kinds.size, records.residual.shape[1]
     negligible = 54 * np.log(2.0) + np.log(size)
-    running, before = np.empty((len(operands), _TILE)), np.empty(len(operands))
-    reach, ready = np.empty(patterns.columns), np.empty(patterns.columns, np.bool_)
-    ceiling, alive = np.empty(size), np.empty(size, np.int64)
-    best, total = np.empty(_TILE), np.empty(_TILE)
+    fault = 0
     for record in range(len(sums)):
         after, start = sums[record], 0
         while start < length:
             # The bounds are tight only for tiles that are short beside the record so far.
-            count = min(_TILE if after[COUNT] > 2048 else 32, length - start)
+            count = min(TILE if after[COUNT] > 2048 else 32, length - start)
             out = log_e[record, start : start + count]
-            fault |= _load(records, record, start, count, patterns, room)
+            fault |= load(records, record, start, count, patterns, room)
             start += count
             for term in range(after.size):
                 before[term] = after[term]

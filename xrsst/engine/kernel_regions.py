@@ -2,23 +2,8 @@
 
 import numpy as np
 
-from xrsst.engine.kernel_math import LARGEST, jit, jit_sums
+from xrsst.engine.kernel_math import LARGEST, jit_sums
 from xrsst.engine.observations import BAD_RESIDUAL, BAD_SIGMA, BAD_TOLERANCE
-
-
-@jit
-def runs_of(labels: np.ndarray) -> np.ndarray:
-    """The start, stop and label of each run in (layer, pixel). A label below 0 is no region."""
-    runs, count = np.empty((labels.size, 3), np.int32), 0
-    for layer in range(len(labels)):
-        row, start = labels[layer], 0
-        for k in range(1, row.size + 1):
-            if k == row.size or row[k] != row[start]:
-                if row[start] >= 0:
-                    runs[count, 0], runs[count, 1], runs[count, 2] = start, k, row[start]
-                    count += 1
-                start = k
-    return runs[:count]
 
 
 @jit_sums
@@ -72,6 +57,7 @@ def add_all(
                 s, ss, t = s + own, ss + own * own, t + allowed
                 w, wr, wrr = w + weight, wr + weight * value, wrr + weight * value * value
             fault |= 0 if rr < LARGEST**2 else BAD_RESIDUAL
-            for term, total in enumerate((n, r, rr, s, ss, t, w, wr, wrr)):
-                out[scene, runs[run, 2], term] += total
+            found = n, r, rr, s, ss, t, w, wr, wrr
+            for term in range(len(found)):
+                out[scene, runs[run, 2], term] += found[term]
     return fault

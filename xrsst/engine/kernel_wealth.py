@@ -1,67 +1,30 @@
 """From running sums to each expert's log-wealth, for many steps at once.
 
-Sums lie as (sum, lane), one lane a step, so every inner loop runs over lanes and vectorises.
+Sums lie as (tile, sum, lane), one lane a step, so every inner loop runs over lanes and vectorises.
 Those loops read their length from an array: a constant one is unrolled instead, and stays scalar.
 """
 
 import numpy as np
 
-from xrsst.engine.kernel_joint import LANES, joint
-from xrsst.engine.kernel_math import exp, jit, jit_inner, log, log1p
-from xrsst.engine.spec import (
-    COUNT,
-    FIXED,
-    JOINT,
-    SCORE,
-    SQUARES,
-    ExpertTables,
-    PatternTables,
-)
+from xrsst.engine.kernel_math import exp, jit, log, log1p
+from xrsst.engine.spec import COUNT, FIXED, JOINT, SCORE, SQUARES, ExpertTables, PatternTables
 
-#: The last rows of the room for a factorisation serve as temporaries.
-_SPARE = 4
 #: A Jacobian column adds to the rank once this share of its square is its own.
 _RANK_TOLERANCE = 1e-10
 #: A sum of squares that cancels to this share of itself is rounding error.
 _CANCELLED = 1e-12
 
 
-@jit_inner
-def widest(experts: ExpertTables) -> int:
-    most = 1
-    for expert in range(experts.kinds.size):
-        most = max(most, experts.starts[expert + 1] - experts.starts[expert])
-    return most
-
-
 @jit
-def workspace(
-    patterns: PatternTables, experts: ExpertTables, steps: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Room for a tile's sums, a factorisation, the log-wealth, and H and D after some steps."""
-    rows, fitted, joints = widest(experts) + steps, patterns.columns - patterns.patterns, 0
-    for kind in experts.kinds:
-        joints += kind == JOINT
-    room = max(rows * (rows + 1) // 2, (patterns.columns + 1) * fitted)
-    return (
-        np.zeros((SCORE + patterns.columns + len(patterns.pairs), LANES)),
-        np.zeros((room + _SPARE, LANES)),
-        np.zeros((experts.kinds.size, LANES)),
-        np.zeros((joints, steps, 2, LANES)),
-    )
-
-
-@jit_inner
 def remove_fit(
     sums: np.ndarray, work: np.ndarray, patterns: PatternTables, experts: ExpertTables
 ) -> None:
     """Replace n, Q, S and G by their Schur complements with respect to the Jacobian's columns.
 
     A column that adds nothing to the rank is skipped, lane by lane, which is the pseudo-inverse.
+    ``sums`` is one tile, and the last three rows of ``work`` are temporaries.
     """
     columns, fitted = patterns.columns, patterns.columns - patterns.patterns
-    if fitted == 0:
-        return
     lanes = sums.shape[1]
     row, inverse, before = work[-1], work[-2], work[-3]
     for lane in range(lanes):
@@ -101,105 +64,68 @@ def remove_fit(
             sums[SQUARES, lane] = 0.0
 
 
-@jit_inner
-def joint_terms(
-    sums: np.ndarray, later: np.ndarray, experts: ExpertTables, work: np.ndarray, terms: np.ndarray
-) -> None:
-    """Fill ``terms`` (joint expert, step, H or D, lane), as ``joint`` does for each."""
-    number = 0
-    for expert in range(experts.kinds.size):
-        if experts.kinds[expert] == JOINT:
-            joint(sums, later, experts, expert, work, terms[number])
-            number += 1
-
-
-@jit_inner
-def log_wealth(
-    sums: np.ndarray,
+@jit
+def bet(
+    tiles: np.ndarray,
+    points: np.ndarray,
+    operands: np.ndarray,
     terms: np.ndarray,
-    step: int,
+    experts: ExpertTables,
     work: np.ndarray,
     wealth: np.ndarray,
-    patterns: PatternTables,
-    experts: ExpertTables,
-) -> None:
-    """Fill ``wealth``, from n, Q, S and V, and from the joint experts' ``terms`` at this step."""
-    gain, cost, lanes, number = work[-3], work[-4], sums.shape[1], 0
-    for expert in range(experts.kinds.size):
-        amplitude = experts.amplitudes[experts.starts[expert]]
-        score = SCORE + experts.columns[experts.starts[expert]]
-        information, variance = score + patterns.columns, amplitude * amplitude
-        if experts.kinds[expert] == FIXED and experts.known_scale:
-            for lane in range(lanes):
-                wealth[expert, lane] = (
-                    amplitude * sums[score, lane] - 0.5 * variance * sums[information, lane]
-                )
-            continue
-        if experts.kinds[expert] == JOINT:
-            for lane in range(lanes):
-                gain[lane], cost[lane] = terms[number, step, 0, lane], terms[number, step, 1, lane]
-            number += 1
-        else:
-            for lane in range(lanes):
-                spread = 1.0 + variance * abs(sums[information, lane])
-                gain[lane] = variance * sums[score, lane] ** 2 / spread
-                cost[lane] = log(spread)
-        if not experts.known_scale:
-            for lane in range(lanes):
-                explained = gain[lane] / sums[SQUARES, lane] if sums[SQUARES, lane] > 0.0 else 0.0
-                explained = explained if explained < 1.0 - 1e-15 else 1.0 - 1e-15
-                gain[lane] = -sums[COUNT, lane] * log1p(-explained)
-        for lane in range(lanes):
-            wealth[expert, lane] = 0.5 * (gain[lane] - cost[lane])
-
-
-@jit_inner
-def mix(wealth: np.ndarray, work: np.ndarray, log_priors: np.ndarray, log_e: np.ndarray) -> None:
-    """The log of the prior-weighted mean wealth, in as many lanes as ``log_e`` has."""
-    best, total, lanes = work[-1], work[-2], work.shape[1]
-    best[:] = -np.inf
-    total[:] = 0.0
-    for expert in range(log_priors.size):
-        log_prior = log_priors[expert]
-        for lane in range(lanes):
-            value = wealth[expert, lane] + log_prior
-            best[lane] = value if value > best[lane] else best[lane]
-    for expert in range(log_priors.size):
-        log_prior = log_priors[expert]
-        for lane in range(lanes):
-            total[lane] += exp(wealth[expert, lane] + log_prior - best[lane])
-    for lane in range(log_e.size):
-        log_e[lane] = best[lane] + log(total[lane])
-
-
-@jit
-def evaluate(
-    rows: np.ndarray,
-    patterns: PatternTables,
-    experts: ExpertTables,
     log_e: np.ndarray,
-    each: np.ndarray,
 ) -> None:
-    """log E for each row of sums, and every expert's log-wealth if ``each`` has room for it.
+    """Fill ``log_e`` (tile, step, lane) after each of the ``points``; or, if there are none, once.
 
-    ``rows`` is left with the fit removed.
+    ``operands`` are those of n, Q, S and V, and ``terms`` are the joint experts'. ``wealth``
+    (tile, expert, lane) is left with each expert's log-wealth at the last step.
     """
-    sums, work, wealth, terms = workspace(patterns, experts, 1)
-    nothing = np.zeros((0, 0, LANES))
-    for start in range(0, len(rows), LANES):
-        count = min(LANES, len(rows) - start)
-        for lane in range(count):
-            for term in range(rows.shape[1]):
-                sums[term, lane] = rows[start + lane, term]
-        sums[:, count:] = 0.0
-        remove_fit(sums, work, patterns, experts)
-        joint_terms(sums, nothing, experts, work, terms)
-        log_wealth(sums, terms, 0, work, wealth, patterns, experts)
-        mix(wealth, work, experts.log_priors, log_e[start : start + count])
-        for lane in range(count):
-            for term in range(rows.shape[1]):
-                rows[start + lane, term] = sums[term, lane]
-            for expert in range(each.shape[1]):
-                each[start + lane, expert] = wealth[expert, lane]
-            if sums[COUNT, lane] == 0.0:
-                log_e[start + lane] = 0.0
+    gain, cost, best, total = work[0], work[1], work[2], work[3]
+    steps, lanes, columns = points.shape[2], tiles.shape[2], (len(operands) - SCORE) // 2
+    for tile in range(len(tiles)):
+        sums = tiles[tile]
+        count, squares = sums[COUNT], sums[SQUARES]
+        for step in range(log_e.shape[1]):
+            for term in range(len(operands) if steps else 0):
+                own, first = sums[term], points[operands[term, 0], tile, step]
+                second = points[operands[term, 1], tile, step]
+                for lane in range(lanes):
+                    own[lane] += first[lane] * second[lane]
+            for lane in range(lanes):
+                best[lane], total[lane] = -np.inf, 0.0
+            number = 0
+            for expert in range(experts.kinds.size):
+                amplitude = experts.amplitudes[experts.starts[expert]]
+                column = SCORE + experts.columns[experts.starts[expert]]
+                score, information = sums[column], sums[column + columns]
+                variance, log_prior = amplitude * amplitude, experts.log_priors[expert]
+                gained, paid, own = gain, cost, wealth[tile, expert]
+                if experts.kinds[expert] == JOINT:
+                    found = terms[tile, number, step + 1 if steps else 0]
+                    gained, paid = found[0], found[1]
+                    number += 1
+                elif experts.kinds[expert] == FIXED and experts.known_scale:
+                    for lane in range(lanes):
+                        gain[lane] = 2.0 * amplitude * score[lane]
+                        cost[lane] = variance * information[lane]
+                else:
+                    for lane in range(lanes):
+                        spread = 1.0 + variance * abs(information[lane])
+                        gain[lane] = variance * score[lane] * score[lane] / spread
+                        cost[lane] = log(spread)
+                if not experts.known_scale:
+                    for lane in range(lanes):
+                        explained = gained[lane] / squares[lane] if squares[lane] > 0.0 else 0.0
+                        explained = explained if explained < 1.0 - 1e-15 else 1.0 - 1e-15
+                        gained[lane] = -count[lane] * log1p(-explained)
+                for lane in range(lanes):
+                    own[lane] = value = 0.5 * (gained[lane] - paid[lane])
+                    best[lane] = value + log_prior if value + log_prior > best[lane] else best[lane]
+            for expert in range(experts.kinds.size):
+                own, log_prior = wealth[tile, expert], experts.log_priors[expert]
+                for lane in range(lanes):
+                    total[lane] += exp(own[lane] + log_prior - best[lane])
+            own = log_e[tile, step]
+            for lane in range(lanes):
+                value = best[lane] + log(total[lane])
+                own[lane] = value if count[lane] != 0.0 else 0.0

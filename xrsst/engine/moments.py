@@ -13,7 +13,10 @@ from xrsst.engine.spec import SCORE, WEIGHT, SumSpec
 
 _Term = tuple[Factor, ...]
 #: The longest side and the most cells of a slab, so that its tables and copies stay in cache.
-_SIDE, _CELLS = 2048, 2**20
+_SIDE, _CELLS = 2048, 2**18
+#: A block of at most this many pixels a scene, such as a tile of a cube, is taken as one row.
+_SMALL = 512
+_SCENES = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,13 +64,15 @@ class GridMoments:
         return self.token
 
     @property
+    def sides(self) -> tuple[_Separated, _Separated]:
+        return self.first, self.second
+
+    @property
     def size(self) -> int:
         return 2 + len(self.first.terms) + len(self.second.terms)
 
     def of_block(self, block: Observations) -> np.ndarray:
         """The moments (…, step, moment) of an in-memory block."""
-        from xrsst.engine.kernel_grid import Moments, add_moments
-
         if len(block.pooled) == 1:
             block = block.each(lambda array: array[..., None, :])
         *lead, height, width = block.residual.shape
@@ -75,36 +80,67 @@ class GridMoments:
         for top, left in itertools.product(range(0, height, _SIDE), range(0, width, _SIDE)):
             window = (slice(top, top + _SIDE), slice(left, left + _SIDE))
             part = _without_unplaced(block.cut((slice(None),) * len(lead) + window))
-            grid = part.residual.shape[-2:]
-            unit = tuple(np.nan_to_num(values).tobytes() for values in part.unit())
-            first, second = [
-                Moments(_table(side, 0, unit, grid[0]), _table(side, 1, unit, grid[1]), side.terms)
-                for side in (self.first, self.second)
-            ]
-            for index in slabs(tuple(lead), _CELLS // math.prod(grid)):
-                slab = part.cut((*index, slice(None), slice(None)))
-                kind = np.float32 if slab.residual.dtype == np.float32 else np.float64
-                residual = packed(slab.residual, kind).reshape(-1, *grid)
-                sigma, each = slab.sigma, slab.sigma.shape[-2:]
-                if math.prod(sigma.shape[:-2]) > 1:
-                    sigma = np.broadcast_to(sigma, slab.residual.shape[:-2] + each)
-                sigma, rows = packed(sigma).reshape(-1, *each), out[index].reshape(-1, self.size)
-                raise_faults(
-                    add_moments(residual, sigma, self.scale, self.clip, first, second, rows)
+            if max(height, width) <= _SIDE:
+                self._fill(part, out)
+            else:
+                out += self._fill(part, np.zeros(out.shape))
+        return out
+
+    def _fill(self, block: Observations, out: np.ndarray) -> np.ndarray:
+        """``out`` holds zeros."""
+        from xrsst.engine.kernel_grid import Room, multiply_rows
+
+        *lead, height, width = block.residual.shape
+        unit, sides = tuple(np.nan_to_num(u).tobytes() for u in block.unit()), self.sides
+        down, across = (
+            tuple(_table(side, axis, unit, length) for side in sides)
+            for axis, length in enumerate((height, width))
+        )
+        if as_one_row := height * width <= _SMALL:
+            across = tuple(
+                (d[side.terms[:, 0], :, None] * a[side.terms[:, 1], None]).reshape(
+                    -1, height * width
                 )
+                for side, d, a in zip(sides, down, across, strict=True)
+            )
+        grid = (1, height * width) if as_one_row else (height, width)
+        tools = self.scale, self.clip, across, across[1].sum(axis=1), Room.of(grid[1])
+        edges = np.cumsum([2, *map(len, across)])
+        for index in slabs(tuple(lead), _CELLS // (grid[0] * max(grid[1], edges[-1]))):
+            slab = block.cut((*index, slice(None), slice(None)))
+            kind = np.float32 if slab.residual.dtype == np.float32 else np.float64
+            residual, sigma = packed(slab.residual, kind).reshape(-1, *grid), slab.sigma
+            scenes = (
+                slab.residual.shape[:-2] if math.prod(sigma.shape[:-2]) > 1 else sigma.shape[:-2]
+            )
+            spread = as_one_row and math.prod(sigma.shape[-2:]) > 1
+            sigma = np.broadcast_to(
+                sigma, scenes + ((height, width) if spread else sigma.shape[-2:])
+            )
+            sigma = packed(sigma).reshape(-1, *(grid if spread else sigma.shape[-2:]))
+            moments = out[index].reshape(-1, self.size)
+            rows = moments if as_one_row else np.zeros((len(moments) * height, edges[-1]))
+            raise_faults(multiply_rows(residual, sigma, *tools, rows))
+            if not as_one_row:
+                rows = rows.reshape(len(moments), height, -1)
+                found = [rows[..., :2].sum(axis=1)]
+                for side, table, start, stop in zip(sides, down, edges, edges[1:], strict=False):
+                    found.append((table @ rows[..., start:stop])[:, *side.terms.T])
+                np.concatenate(found, axis=1, out=moments)
         return out
 
     def sums(self, moments: np.ndarray) -> np.ndarray:
         """Vectors of sums from vectors of moments."""
-        patterns = len(self.first.terms)
-        second = moments[..., 2 + patterns :]
-        sums = np.zeros((*moments.shape[:-1], SCORE + patterns + len(self.sources)))
-        sums[..., :WEIGHT] = moments[..., :2]
-        sums[..., WEIGHT] = second[..., 0]
-        sums[..., SCORE : SCORE + patterns] = moments[..., 2 : 2 + patterns]
-        for sources, weights in zip(self.sources.T, self.weights.T, strict=True):
-            sums[..., SCORE + patterns :] += second[..., sources] * weights
-        return sums
+        patterns, rows = len(self.first.terms), moments.reshape(-1, self.size)
+        sums = np.empty((len(rows), SCORE + patterns + len(self.sources)))
+        sums[:, :WEIGHT] = rows[:, :2]
+        sums[:, WEIGHT : SCORE + patterns] = rows[:, [2 + patterns, *range(2, 2 + patterns)]]
+        for start in range(0, len(rows), _SCENES):
+            # Turned, so that each gather takes a run of scenes.
+            second = np.ascontiguousarray(rows[start : start + _SCENES, 2 + patterns :].T)
+            gram = np.einsum("ijk,ij->ik", second[self.sources], self.weights)
+            sums[start : start + _SCENES, SCORE + patterns :] = gram.T
+        return sums.reshape(*moments.shape[:-1], sums.shape[-1])
 
 
 def grid_moments(observations: Observations, spec: SumSpec) -> GridMoments | None:

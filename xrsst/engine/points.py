@@ -39,12 +39,14 @@ def totals(observations: Observations, spec: SumSpec) -> Sums:
 
 def block_totals(spec: SumSpec, block: Observations, kept: int) -> np.ndarray:
     """The sums of an in-memory block over all but its first ``kept`` axes."""
-    from xrsst.engine import kernel_points
+    from xrsst.engine import kernel_points, lanes
 
     sums = np.zeros((*block.residual.shape[:kept], spec.size))
+    tables = spec.pattern_tables, lanes.operands(spec)
+    room = kernel_points.room(spec.pattern_tables, kernel_points.TILE)
     for index, records in _records(spec, block, kept):
         rows = sums[index[:kept]].reshape(-1, spec.size)
-        raise_faults(kernel_points.totals(records, spec.pattern_tables, rows))
+        raise_faults(kernel_points.totals(records, *tables, room, rows))
     return sums
 
 
@@ -64,18 +66,29 @@ def _trajectory(spec: SumSpec, block: Observations, start: np.ndarray) -> np.nda
 def _advance(
     spec: SumSpec, block: Observations, start: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    from xrsst.engine import kernel_points
+    from xrsst.engine import lanes
 
-    experts = spec.expert_tables
-    plain = spec.known_scale and not spec.fitted and (experts.kinds == FIXED).all()
-    kernel = kernel_points.fixed_trajectory if plain else kernel_points.trajectory
+    plain = spec.known_scale and not spec.fitted and (spec.expert_tables.kinds == FIXED).all()
+    advance = partial(_of_fixed_experts if plain else lanes.trajectory, spec)
     sums, log_e = np.array(start, dtype=np.float64, order="C"), np.empty(block.residual.shape)
     for index, records in _records(spec, block, block.tests):
         # Slabs are contiguous, so these reshapes are views that the kernel writes through.
         rows = sums[index[:-1]].reshape(-1, spec.size)
         out = log_e[index].reshape(records.residual.shape)
-        raise_faults(kernel(records, spec.pattern_tables, experts, rows, out))
+        advance(records, rows, out)
     return log_e, sums
+
+
+def _of_fixed_experts(
+    spec: SumSpec, records: "Records", sums: np.ndarray, log_e: np.ndarray
+) -> None:
+    from xrsst.engine import lanes
+    from xrsst.engine.kernel_points import TILE, fixed_scratch, fixed_trajectory, room
+
+    patterns, experts = spec.pattern_tables, spec.expert_tables
+    tables, scratch = (patterns, lanes.operands(spec)), fixed_scratch(patterns, experts)
+    tile = room(patterns, TILE)
+    raise_faults(fixed_trajectory(records, *tables, tile, sums, experts, scratch, log_e))
 
 
 def _records(

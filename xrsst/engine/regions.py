@@ -13,7 +13,7 @@ from xrsst.engine.observations import BAD_SIGMA, BAD_TOLERANCE, Observations, pa
 
 _MERGED_AT_ONCE = 9
 #: Residuals are turned so many at a time, to stay in the processor's cache.
-_SLAB = 2**15
+_SLAB = 2**16
 
 
 class RegionSums(NamedTuple):
@@ -147,15 +147,40 @@ def _of_turned_block(axis: int, components: int, block: Observations) -> Any:
     step, terms = block.tests, len(RegionSums._fields)
     if any(math.prod(layer.shape[: step + 1]) > 1 for layer in block.columns[1:-1]):
         return _of_block(terms, _turned(axis, components, block))
-    regions, runs = _runs(replace(block, columns=block.columns[:-1]))
+    regions, (runs,) = _runs(replace(block, columns=block.columns[:-1]))
     lead = list(block.residual.shape[: step + 1])
     length, lead[axis] = max(1, _SLAB * lead[step] // max(block.residual.size, 1)), components
-    out = np.empty((*lead, len(regions), terms))
-    for start in range(0, lead[step], length):
-        index = (*[slice(None)] * step, slice(start, start + length))
-        slab = _turned(axis, components, block.cut((*index, *[slice(None)] * len(block.pooled))))
-        out[index] = _summed(terms, slab, regions, runs).sums
+    out = np.zeros((*lead, len(regions), terms))
+    pixels, runs = _region_by_region(runs)
+    block = replace(block, columns=(block.columns[0], block.columns[-1]))
+    pooled = block.residual.shape[step + 1 :]
+
+    def gathered(array: np.ndarray) -> np.ndarray:
+        if math.prod(array.shape[step + 1 :]) > 1:
+            array = np.broadcast_to(array, array.shape[: step + 1] + pooled)
+            return array.reshape(*array.shape[: step + 1], -1).take(pixels, axis=-1)
+        return array.reshape(*array.shape[: step + 1], 1)
+
+    steady = [gathered(array) if array.shape[step] == 1 else None for array in block.arrays]
+    others = tuple(other for other in range(block.residual.ndim) if other != step)
+    filled = np.flatnonzero(~np.isnan(block.residual).all(axis=others)) if len(pixels) else []
+    for start in range(0, len(filled), length):
+        scenes = filled[start : start + length]
+        arrays = [
+            gathered(array.take(scenes, axis=step)) if known is None else known
+            for array, known in zip(block.arrays, steady, strict=True)
+        ]
+        slab = _turned(axis, components, block.with_arrays(*arrays))
+        out[(*[slice(None)] * step, scenes)] = _summed(terms, slab, regions, [runs]).sums
     return _Part(regions, out)
+
+
+def _region_by_region(runs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The pixels in an order that makes each region one run, and those runs."""
+    start, stop, region = runs[np.argsort(runs[:, 2], kind="stable")].T
+    ends = np.cumsum(stop - start)
+    pixels = np.arange(ends[-1] if len(ends) else 0) + np.repeat(stop - ends, stop - start)
+    return pixels, _runs_of(np.repeat(region, stop - start)[None])
 
 
 def _turned(axis: int, components: int, block: Observations) -> Observations:
@@ -187,15 +212,23 @@ def _rows(block: Observations, array: np.ndarray, kind: Any = np.float64) -> np.
 
 def _runs(block: Observations) -> tuple[np.ndarray, list[np.ndarray]]:
     """The regions that a block touches, and each row of labels as runs that count among those."""
-    from xrsst.engine import kernel_regions
-
     layers = (_rows(block, layer, np.int32) for layer in block.columns[1:])
     labels = np.stack(np.broadcast_arrays(*layers), axis=1)
-    runs = [kernel_regions.runs_of(packed(each, np.int32)) for each in labels]
+    runs = [_runs_of(each) for each in labels]
     regions = np.unique(np.concatenate([np.unique(each[:, 2]) for each in runs]))
     for each in runs:
         each[:, 2] = np.searchsorted(regions, each[:, 2])
     return regions, runs
+
+
+def _runs_of(labels: np.ndarray) -> np.ndarray:
+    """The start, stop and label of each run in (layer, pixel). A label below 0 is no region."""
+    begins = np.ones(labels.shape, bool)
+    np.not_equal(labels[:, 1:], labels[:, :-1], out=begins[:, 1:])
+    at = np.flatnonzero(begins)
+    start = at % max(labels.shape[1], 1)
+    runs = np.stack([start, start + np.diff(at, append=labels.size), labels.ravel()[at]], axis=1)
+    return runs[runs[:, 2] >= 0].astype(np.int32)
 
 
 def _summed(terms: int, block: Observations, regions: np.ndarray, runs: list[np.ndarray]) -> _Part:

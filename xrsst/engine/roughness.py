@@ -87,14 +87,15 @@ def about_trend(
 
     ``points`` is (residual σ x y, record, point), with each record's ``counts`` points first.
     """
-    from xrsst.engine.kernel_noise import detrend
+    from xrsst.engine.kernel_noise import detrend, trend_room
 
     degrees = range(_DEGREE[dims] + 1)
-    orders = [(d - j, j) for d in degrees for j in range(1 + d * (dims - 1))]
+    orders = np.array([(d - j, j) for d in degrees for j in range(1 + d * (dims - 1))])
     sizes = np.array([0, *(math.comb(d + dims, dims) for d in degrees)])
     terms = sizes[np.searchsorted(sizes, terms, "right") - 1]
     left = np.full(points.shape[1:], np.nan)
-    detrend(packed(points), packed(counts, np.int64), np.array(orders), terms, left)
+    room = trend_room(orders, points.shape[2])
+    detrend(packed(points), packed(counts, np.int64), orders, terms, room, left)
     return left, terms
 
 

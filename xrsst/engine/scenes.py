@@ -92,6 +92,8 @@ def _unchanged(block: np.ndarray, axis: tuple[int, ...], keepdims: bool) -> np.n
 
 def _add(blocks: list | np.ndarray, axis: tuple[int, ...], keepdims: bool) -> np.ndarray:
     if isinstance(blocks, list):
-        parts = [_add(part, axis, True) for part in blocks]
-        blocks = sum(parts[1:], parts[0])
+        first, *others = (_add(part, axis, True) for part in blocks)
+        blocks = first + others.pop(0) if others else first
+        for other in others:
+            blocks += other
     return blocks if keepdims else blocks.squeeze(axis)

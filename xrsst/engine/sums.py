@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Literal
 
 import numpy as np
 
@@ -91,25 +92,21 @@ class Sums:
 
     def log_e(self) -> np.ndarray:
         """Of the spec's experts. This and the next two need sums that are in memory."""
-        return self._evaluate(each=False)[0]
+        return self._evaluate("log_e")[..., 0]
 
     def log_wealth(self) -> np.ndarray:
         """Along a last axis of experts."""
-        return self._evaluate(each=True)[1]
+        return self._evaluate("log_wealth")
 
     def without_fit(self) -> "Sums":
         """The sums of what is orthogonal to the Jacobian's columns."""
-        return replace(self, vectors=self._evaluate(each=False)[2]) if self.spec.fitted else self
+        return replace(self, vectors=self._evaluate("sums")) if self.spec.fitted else self
 
-    def _evaluate(self, *, each: bool) -> tuple[np.ndarray, ...]:
-        from xrsst.engine import kernel_wealth
+    def _evaluate(self, wanted: Literal["log_e", "log_wealth", "sums"]) -> np.ndarray:
+        from xrsst.engine import lanes
 
-        spec, shape = self.spec, self.vectors.shape
-        rows = np.array(self.vectors, dtype=np.float64, order="C").reshape(-1, spec.size)
-        log_e, wealth = np.empty(len(rows)), np.empty((len(rows), len(spec.bets) * each))
-        kernel_wealth.evaluate(rows, spec.pattern_tables, spec.expert_tables, log_e, wealth)
-        wealth = wealth.reshape(*shape[:-1], wealth.shape[1])
-        return log_e.reshape(shape[:-1]), wealth, rows.reshape(shape)
+        found = lanes.evaluate(self.spec, np.reshape(self.vectors, (-1, self.spec.size)), wanted)
+        return found.reshape(*self.vectors.shape[:-1], found.shape[-1])
 
 
 def _divided(vectors: Array, factor: Array, powers: np.ndarray) -> Array:
