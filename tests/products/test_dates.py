@@ -209,3 +209,10 @@ def test_times_and_meanings_that_cannot_be_used():
         with pytest.raises(ValueError, match=message):
             open_velocity(model, **options)
     assert_array_equal(open_velocity(series([0, 5], [1, 2]), time=5).vx, 2)
+
+
+@pytest.mark.parametrize("calendar", ["360_day", "360_DAYS"])
+def test_years_from_the_middle_of_a_360_day_year(make_map, calendar):
+    data = make_map(lambda x, y: (1 + x, 1 + y), [0, 1], [0, 1]).expand_dims(time=[0.0, 1.0])
+    data.time.attrs = {"units": "years since 2001-07-01", "calendar": calendar}
+    assert open_velocity(data).time[0] == np.datetime64("2001-07-02T12")  # 182.5 of 365 days

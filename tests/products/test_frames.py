@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 from xrsst import ReliabilityWarning
-from xrsst.products import inside, load, open_velocity, residuals
+from xrsst.products import gathered, inside, load, open_velocity, residuals
 
 GEOD = pyproj.Geod(ellps="WGS84")
 ALASKA, GREENLAND = (-139.0, 60.7), (-49.0, 69.0)
@@ -246,3 +246,46 @@ def test_residuals_on_longitude_and_latitude(layout):
     projected = load(data, crs=3031)
     assert_allclose(projected.x.values.ravel()[1], pyproj.Proj(3031)(-179, -80)[0])
     assert projected.residual.values.ravel().tolist() == list(range(6))
+
+
+@pytest.mark.parametrize(
+    ("names", "attrs", "options", "expected", "remark"),
+    [
+        ("u v", {"long_name": "Eastward ice velocity"}, {}, [4, -3], "and rotated"),
+        ("u v", {"description": "zonal_velocity"}, {}, [4, -3], "and rotated"),
+        ("u v", {"long_name": "east-west velocity"}, {}, [3, 4], "may mean the map's axes"),
+        ("u v", {"long_name": "grid eastward velocity"}, {}, [3, 4], "may mean the map's axes"),
+        ("vx vy", {"long_name": "eastward velocity"}, {}, [3, 4], "may mean the map's axes"),
+        ("u v", {"long_name": "eastward velocity"}, {"variables": "vx=u,vy=v"}, [3, 4], None),
+        (
+            "u v",
+            {"long_name": "eastward", "standard_name": "land_ice_x_velocity"},
+            {},
+            [3, 4],
+            None,
+        ),
+        ("u v", {"long_name": "least-squares velocity"}, {}, [3, 4], None),
+        ("xvelsurf yvelsurf", {"long_name": "eastward velocity"}, {}, [3, 4], None),
+    ],
+)
+def test_east_and_north_by_description(make_map, names, attrs, options, expected, remark):
+    """On this meridian, north is along x."""
+    data = make_map(lambda x, y: (3 + 0 * x, 4 + 0 * y), [1e6], [0.0], crs="EPSG:3031")
+    data.vx.attrs |= attrs
+    with gathered() as remarks:
+        found = open_velocity(data.rename(dict(zip(data, names.split(), strict=True))), **options)
+    assert_allclose(found.to_array().squeeze(), expected, atol=1e-5)
+    assert [remark in each.text for each in remarks if each.cause] == [True] * bool(remark)
+
+
+@pytest.mark.parametrize("crs", ["EPSG:3031", None])
+def test_a_model_described_as_eastward_is_turned_and_scaled_to_the_map(make_map, crs):
+    axes = [1e6, 1.001e6], [0.0, 1.0]
+    observed = make_map(lambda x, y: (0 * x, 0 * y), *axes, crs="EPSG:3031")
+    model = make_map(lambda x, y: (300 + 0 * x, 400 + 0 * y), *axes, crs=crs)
+    model.vx.attrs["long_name"], model.vy.attrs["long_name"] = "eastward flow", "northward flow"
+    with pytest.warns(ReliabilityWarning, match="taken to point east and north"):
+        found = residuals(open_velocity(observed, metres="map"), model.rename(vx="u", vy="v"))
+    polar = pyproj.Proj(3031)
+    scale = polar.get_factors(*polar(1e6, 0, inverse=True)).meridional_scale
+    assert_allclose(found.modelled.sel(x=1e6, y=0), scale * np.array([400, -300]), rtol=1e-5)

@@ -124,3 +124,8 @@ def test_a_wrong_model_is_rejected_under_noise_from_stable_ground(site):
     found = xrsst.check(folder / "pairs", "90,-50", stable=folder / "halves.gpkg", noise="gaussian")
     assert found.verdict == "rejected"
     assert found.to_dict()["regions"]["stable_ground"]
+
+
+def test_scenes_on_several_grids_have_no_mean(site):
+    with pytest.raises(ValueError, match="no mean at a pixel"):
+        xrsst.open_velocity(site[0] / "pairs", units="m/yr", time="mean")

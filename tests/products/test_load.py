@@ -123,3 +123,37 @@ folder = {str(glacier)!r}
 assert load([folder + "/velocity.nc"], model=folder + "/model.nc").residual.count()
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_a_file_of_residuals_that_is_named_twice_counts_once(save, tmp_path):
+    path = save("r.nc", residual=("obs", [1.0, 2.0]))
+    assert_array_equal(load([path, tmp_path / "*.nc"]).residual, [1, 2])
+
+
+def test_files_of_residuals_must_share_their_crs(tmp_path):
+    places = {"x": ("obs", [5e5]), "y": ("obs", [7e6])}
+    zones = [xr.Dataset({"residual": ("obs", [1.0])}, places, {"epsg": n}) for n in (32607, 32608)]
+    with pytest.raises(ValueError, match="different CRSs"):
+        load(zones)
+    assert load([zones[0], zones[0].assign_attrs(epsg="EPSG:32607")]).sizes["obs"] == 2
+
+
+def test_a_pair_of_numbers_as_the_model_of_one_variable(save, glacier):
+    path = save(
+        "a.nc",
+        {"component": ["vy", "vx"]},
+        both=(("component", "obs"), [[10.0], [20.0]]),
+        speed=("obs", [7.0]),
+        height=("obs", [7.0]),
+    )
+    assert_array_equal(load(path, var="both", model="3,-4").residual, [[14], [17]])
+    assert_array_equal(load(path, var="speed", model="3,-4").residual, [2])
+    for file, name in ((path, "height"), (glacier / "velocity.nc", "vy")):
+        with pytest.raises(ValueError, match=f"{name} does not have the components"):
+            load(file, var=name, model="3,-4")
+    assert_array_equal(load(path, var="height", model="0,0").residual, [7])
+
+
+def test_a_dataframe_is_not_taken_for_a_list_of_paths():
+    with pytest.raises(ValueError, match="not DataFrame"):
+        load(xr.Dataset({"residual": ("obs", [1.0])}).to_dataframe())

@@ -111,3 +111,28 @@ def test_stable_ground_gives_sigma_to_data_that_state_none():
     resumed = xrsst.check(data, resume=first.result)
     assert resumed.to_dict()["scenes"]["new"] == 2
     assert first.verdict == resumed.verdict == "not rejected"
+
+
+@pytest.mark.parametrize(
+    ("speed", "shift", "blamed"), [(90.0, 50, True), (90.0, 0, False), (100.0, 50, False)]
+)
+def test_an_assumed_crs_is_a_caveat_of_a_rejection_on_another_grid(speed, shift, blamed):
+    model = steady(speed)
+    found = xrsst.check(stack(crs="EPSG:3413"), model.assign_coords(x=model.x + shift), sigma=5)
+    assert found.verdict == ("rejected" if speed == 90 else "not rejected")
+    assert said("the assumed CRS", found.caveats) == blamed
+
+
+def test_rows_without_a_date_are_counted(tmp_path):
+    (tmp_path / "a.csv").write_text("x,date,residual\n1,2019-02-01,1\n2,,2\n3,2019-03-01,1\n")
+    notes = xrsst.check(tmp_path / "a.csv", sigma=5).to_dict()["notes"]
+    assert said("empty in 1 of 3 rows, first in line 3", notes)
+
+
+def test_data_in_memory_have_a_capital_only_at_the_start_of_a_sentence():
+    with pytest.raises(ValueError, match=r"^vx in the model has no units"):
+        xrsst.residuals(stack(), steady(units=""))
+    with pytest.raises(ValueError, match=r"^The model has no known velocity"):
+        xrsst.residuals(stack(), steady(names=("a", "b")))
+    with pytest.warns(UserWarning, match=r"^The Dataset is empty"):
+        xrsst.open_velocity(steady(np.nan))

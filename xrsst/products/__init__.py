@@ -1,4 +1,7 @@
-"""Velocity products and model output, read as they come and turned into residuals."""
+"""Velocity products and model output, read as they come and turned into residuals.
+
+Only the names below are public. The subpackages are the stages of the work, and may change.
+"""
 
 from xrsst.products._blocks import take
 from xrsst.products._conventions import is_velocity
@@ -11,6 +14,7 @@ from xrsst.products.areas.regions import EVERYWHERE, RegionMap, locate, tile_sid
 from xrsst.products.matching.coverage import reviewed
 from xrsst.products.matching.ensemble import members_of
 from xrsst.products.matching.model import as_constant
+from xrsst.products.matching.pairs import Selection as Selection
 from xrsst.products.matching.pairs import (
     choose_independent,
     from_images,

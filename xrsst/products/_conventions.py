@@ -25,7 +25,8 @@ class Convention:
     units: str | None = None  # for files that state none
     metres: str | None = None  # "map" or "ground"
     year_days: float | None = None
-    #: Whether the components point east and north: "unprojected" if only on longitude and latitude.
+    #: When the components point east and north: "always", or "unprojected" if they do so only on
+    #: longitude and latitude. Where only a description says so, it is "likely" or "possibly".
     east_north: str | None = None
 
     scenes: str | None = None  # what a span is: "pairs" or "mosaics"
@@ -64,6 +65,9 @@ _COMPOSITE = replace(
 )
 _GRIMP = Convention(
     "MEaSUREs Greenland (GrIMP)", errors=("ex", "ey"), speed=("vv",), units="m/yr", scenes="mosaics"
+)
+_MILLAN = Convention(
+    "Millan 2022", ("VX", "VY"), ("STDX", "STDY"), ("V",), units="m/yr", scenes="mosaics"
 )
 _EASTING = Convention(
     "PROMICE or ESA CCI",
@@ -111,25 +115,8 @@ CONVENTIONS = (
     replace(_GRIMP, mark=r"^(TSX|CSK)_[EWS]\d\d\.\d\d[NW]", scenes="pairs"),
     replace(_GRIMP, mark=r"(GL|greenland)_vel_mosaic|^OPT_[EWS]\d\d\.\d\d[NW]", season=(9, 5)),
     replace(_GRIMP, mark="^time1$|^VelocityMap$", units=None),
-    Convention(
-        "Millan 2022",
-        ("VX", "VY"),
-        ("STDX", "STDY"),
-        ("V",),
-        mark=r"^V[XY]?_.*RGI",
-        units="m/yr",
-        scenes="mosaics",
-        dated_by_name=False,  # The date there is that of processing.
-    ),
-    Convention(
-        "Millan 2022",
-        ("VX", "VY"),
-        ("STDX", "STDY"),
-        ("V",),
-        mark=r"(?-i:^V[XY]_.*\.tif$)(?=(.|\n)*^STDX$)",
-        units="m/yr",
-        scenes="mosaics",
-    ),
+    replace(_MILLAN, mark=r"^V[XY]?_.*RGI", dated_by_name=False),  # That date is of processing.
+    replace(_MILLAN, mark=r"(?-i:^V[XY]_.*\.tif$)(?=(.|\n)*^STDX$)"),
     Convention(
         "MEaSUREs Antarctica",
         ("VX", "VY"),
@@ -151,11 +138,7 @@ CONVENTIONS = (
         speed=("velsurfobs_mag", "velsurfobs_mag_error"),
     ),
     Convention("ISMIP6", _both("{}velsurf"), speed=("velsurf",), dates="instants"),
-    Convention(
-        "generic",
-        speed=("v", "v_error"),
-        standard_names=_both(_SURFACE),
-    ),
+    Convention("generic", speed=("v", "v_error"), standard_names=_both(_SURFACE)),
     Convention("generic", ("u", "v"), speed=("speed", "speed_error")),
     *(
         Convention("generic", names, east_north="always")
@@ -181,9 +164,8 @@ CONVENTIONS = (
         substitute=_DEPTH_AVERAGE,
         dates="instants",
     ),
-    Convention(
-        "ISMIP6", _both("{}velmean", "u", "v"), substitute=_DEPTH_AVERAGE, dates="instants"
-    ),  # as initMIP named them
+    # As initMIP named them.
+    Convention("ISMIP6", _both("{}velmean", "u", "v"), substitute=_DEPTH_AVERAGE, dates="instants"),
     replace(_PISM, velocity=("ubar", "vbar"), speed=("velbar_mag",), substitute=_DEPTH_AVERAGE),
 )
 UNKNOWN = Convention("generic")
@@ -248,7 +230,7 @@ def is_speed(name: str) -> bool:
 
 
 def is_velocity(name: str | None) -> bool:
-    """Whether this variable, or else the product's own, is one."""
+    """Whether the name is that of a velocity or its error. None stands for the product's own."""
     return name is None or find(VALUE_NAMES, name) is not None
 
 

@@ -16,6 +16,7 @@ import xarray as xr
 
 from xrsst._errors import InputError, require
 from xrsst._units import length_factor
+from xrsst.products._options import stated
 
 COORDINATE = "spatial_ref"
 LONGITUDE_LATITUDE = {"grid_mapping_name": "latitude_longitude", "epsg_code": "EPSG:4326"}
@@ -48,8 +49,8 @@ def find_crs(
     variables = data.variables if isinstance(data, xr.Dataset) else data.coords.variables
     arrays = [name] if name else getattr(data, "data_vars", ())
     owners: list[Any] = [*([] if name else [data]), *(variables[each] for each in arrays)]
-    stated = [{**owner.encoding, **owner.attrs}.get("grid_mapping") for owner in owners]
-    names = [_mapping_for(str(text), axis) for text in stated if text] + list(_VARIABLES)
+    mappings = [stated(owner).get("grid_mapping") for owner in owners]
+    names = [_mapping_for(str(text), axis) for text in mappings if text] + list(_VARIABLES)
     # xarray and CDO may lose the attribute that points to a grid mapping.
     lost = [
         str(key) for key, v in variables.items() if {"grid_mapping_name", "crs_wkt"} & {*v.attrs}
@@ -69,11 +70,11 @@ def find_crs(
     return crs if _definition(crs) or "grid_mapping_name" in crs else None
 
 
-def _mapping_for(stated: str, axis: str) -> str:
-    """From CF's "name", or its "name: x y other: lat lon", which sets no order."""
-    listed = re.findall(r"(\S+?) ?:((?:\s+[^\s:]+(?=\s|$)(?! ?:))*)", stated)
+def _mapping_for(text: str, axis: str) -> str:
+    """The axis's grid mapping. CF writes "name", or "name: x y other: lat lon" in any order."""
+    listed = re.findall(r"(\S+?) ?:((?:\s+[^\s:]+(?=\s|$)(?! ?:))*)", text)
     own = (name for name, coordinates in listed if axis in coordinates.split())
-    return next(own, stated.split(":")[0].strip())
+    return next(own, text.split(":")[0].strip())
 
 
 def _in_attributes(attrs: dict[Any, Any]) -> str | None:
@@ -117,7 +118,8 @@ def is_geographic(crs: Crs | None) -> bool:
         return False
     text = (_definition(crs) or "").upper()
     if re.fullmatch(r"EPSG:4\d{3}", text) and text != "EPSG:4326" and can_project():
-        with suppress(require("pyproj", "geo").exceptions.CRSError):  # Most datums, and some maps.
+        # Most of these codes are of longitude and latitude, but some are of maps.
+        with suppress(require("pyproj", "geo").exceptions.CRSError):
             return bool(projection_of(text).is_geographic)
     return (
         crs.get("grid_mapping_name") in _IN_DEGREES
@@ -140,8 +142,8 @@ def as_text(crs: Crs) -> str:
 def _from_parameters(text: str) -> str:
     pyproj, crs = require("pyproj", "geo"), json.loads(text)
     for names in _SYNONYMS:
-        stated = [crs[name] for name in names if name in crs]
-        crs = dict.fromkeys(names, stated[0]) | crs if stated else crs
+        given = [crs[name] for name in names if name in crs]
+        crs = dict.fromkeys(names, given[0]) | crs if given else crs
     kind, parallel = crs.get("grid_mapping_name"), crs.get("standard_parallel")
     try:
         if kind == "lambert_conformal_conic" and np.size(parallel) == 1 and parallel is not None:
@@ -216,6 +218,15 @@ def to_degrees(crs: Crs) -> Projection:
 @lru_cache(maxsize=16)
 def projection_of(text: str) -> Any:
     return require("pyproj", "geo").CRS.from_user_input(text)
+
+
+def axis_units(in_degrees: bool) -> tuple[str, str]:
+    return ("degrees_east", "degrees_north") if in_degrees else ("m", "m")
+
+
+def around(longitudes: np.ndarray, middle: float | np.ndarray) -> np.ndarray:
+    """The same meridians, written within 180° of ``middle``."""
+    return np.asarray(longitudes - 360 * np.round((longitudes - middle) / 360))
 
 
 def in_one_piece(longitudes: np.ndarray) -> np.ndarray:

@@ -9,10 +9,12 @@ import pandas as pd
 import xarray as xr
 
 from xrsst._errors import InputError
+from xrsst._units import in_model_calendar
 from xrsst.products._options import ReadOptions
 
 MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 YEAR = r"(?:19|20)\d\d"
+_SECOND = np.timedelta64(1, "s")
 _YEARS_OR_MONTHS = re.compile(
     r"(?:(?:common|julian|decimal|calendar)[ _])?(?:a|y|yrs?|years?|(?P<months>months?(?= since)))"
     r"(?: since (?P<year>\d+)(?:-(?P<month>\d\d?)(?:-(?P<day>\d\d?))?)?(?!\d).*| CE| AD)?",
@@ -27,22 +29,19 @@ def as_dates(variable: xr.Variable) -> np.ndarray | None:
     units = re.sub(r"(?i)^\w+ since ", lambda m: m[0].lower(), str(variable.attrs.get("units", "")))
     units = units.strip()
     if values.dtype.kind in "iuf":
+        calendar = str(variable.attrs.get("calendar", "standard")).lower()
+        calendar = calendar.replace("_days", "_day").replace("no_leap", "noleap")
         if count := _YEARS_OR_MONTHS.fullmatch(units):
-            return _counted(values.astype(float), count, variable.attrs.get("calendar"))
+            return _counted(values.astype(float), count, calendar)
         if units.startswith("day as %Y%m%d"):  # CDO's absolute time
             days = as_dates(xr.Variable(variable.dims, values.astype("int64").astype(str)))
             return None if days is None else days + np.round(values % 1 * 86400).astype("m8[s]")
-        if (
-            not units
-            and values.size
-            and ((values > 19e6) & (values < 21e6) & (values % 1 == 0)).all()
-        ):
+        is_bare = values.size and not units
+        if is_bare and ((values > 19e6) & (values < 21e6) & (values % 1 == 0)).all():
             dates = as_dates(xr.Variable(variable.dims, values.astype("int64").astype(str)))
             return None if dates is None or np.isnat(dates).any() else dates  # As in 20180304.
         if " since " not in units:
             return None
-        calendar = str(variable.attrs.get("calendar", "standard")).lower()
-        calendar = calendar.replace("_days", "_day").replace("no_leap", "noleap")
         variable = xr.Variable(variable.dims, values, {"units": units, "calendar": calendar})
         try:
             with warnings.catch_warnings():
@@ -53,7 +52,7 @@ def as_dates(variable: xr.Variable) -> np.ndarray | None:
             return None
     if values.dtype.kind == "M":
         return _finest(values)
-    if values.size and hasattr(values.flat[0], "calendar"):
+    if in_model_calendar(values):
         return _finest(np.array([_from_cftime(date) for date in values.flat]).reshape(values.shape))
     if values.dtype.kind in "OUST":
         text = pd.Index(np.array(values.ravel().tolist(), dtype=str), dtype=object)
@@ -65,7 +64,7 @@ def as_dates(variable: xr.Variable) -> np.ndarray | None:
     return None
 
 
-def _counted(values: np.ndarray, units: re.Match[str], calendar: str | None) -> np.ndarray:
+def _counted(values: np.ndarray, units: re.Match[str], calendar: str) -> np.ndarray:
     """Years and months as modellers mean them: those of the calendar, whatever their length."""
     year, month, day = (int(units[part] or 0) for part in ("year", "month", "day"))
     month, day = max(month - 1, 0), max(day - 1, 0)
@@ -104,9 +103,6 @@ def seconds(dates: np.ndarray) -> np.ndarray:
     """Seconds since 1970, which unlike nanoseconds can hold any model year. NaN if unknown."""
     whole = dates.astype("M8[s]")
     return np.where(np.isnat(dates), np.nan, whole.astype(float) + (dates - whole) / _SECOND)
-
-
-_SECOND = np.timedelta64(1, "s")
 
 
 def _finest(dates: np.ndarray) -> np.ndarray:

@@ -1,6 +1,5 @@
 """The inputs of ``xrsst check``, as one Dataset with ``residual`` and perhaps ``sigma``."""
 
-import os
 from dataclasses import replace
 from typing import Any
 
@@ -8,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xrsst._errors import InputError
-from xrsst.products._conventions import is_velocity
+from xrsst.products._conventions import is_speed, is_velocity
 from xrsst.products._crs import Crs
 from xrsst.products._options import ReadOptions, Variables, named, parse_variables
 from xrsst.products.areas.masks import inside
@@ -16,7 +15,7 @@ from xrsst.products.files import paths
 from xrsst.products.matching.model import as_constant
 from xrsst.products.matching.residuals import from_files, model_factor
 from xrsst.products.reading.layout import find_axis
-from xrsst.products.reading.residuals import Item, from_residual_files, is_geotiff, residual_file
+from xrsst.products.reading.residuals import from_residual_files, is_geotiff, residual_file
 from xrsst.products.reading.variables import with_bands_apart
 
 
@@ -45,9 +44,10 @@ def load(
     model_time: Any = None,
     frame: Crs | None = None,
 ) -> xr.Dataset:
-    """Open residuals, or form them from observations and a model. Everything may be text.
+    """Open residuals, or form them from observations and a model.
 
-    Scenes in another CRS than ``frame`` are placed in that one.
+    The options are those of `xrsst.check`, and each may be text, as on the command line. Scenes in
+    another CRS than ``frame`` are placed in that one.
     """
     number, name = _parse_sigma(sigma)
     reading = ReadOptions(
@@ -78,10 +78,15 @@ def load(
         time=model_time,
         frame=None,
     )
-    files = _items(observed)
-    if model is None and var and _is_product_variable(var, files) and _is_mapped(files, reading):
-        model = 0  # A velocity named as the residual is read as the product that it is.
-    if model is not None and (var is None or _is_mapped(files, reading)):
+    files = paths.items(observed)
+    is_product = model is not None
+    # A velocity that is named as the residual is read as the product that it is.
+    if var is not None and (is_product or is_velocity(var) or is_geotiff(files[0])):
+        is_product = _is_mapped(files[0], reading)
+    if is_product:
+        model = 0 if model is None else model
+        if var and (constant := as_constant(model)) is not None:
+            model = _one_number(constant, var)
         data = from_files(files, model, mask, reading, of_model, keep_errors=number is None)
     else:
         data = from_residual_files(files, reading)
@@ -96,15 +101,6 @@ def load(
         units_of = {k: v for k, v in data["residual"].attrs.items() if k == "units"}
         data["sigma"] = (), number, units_of
     return data
-
-
-def _items(given: Any) -> list[Item]:
-    items = list(given) if isinstance(given, list | tuple) else [given]
-    if not items or not all(isinstance(item, Item | os.PathLike) for item in items):
-        raise InputError(f"Expected paths or an xarray Dataset, not {type(given).__name__}.")
-    opened = [item for item in items if isinstance(item, xr.Dataset | xr.DataArray)]
-    written = (item for item in items if isinstance(item, str | os.PathLike))
-    return [*opened, *paths.without_sidecars([f for path in written for f in paths.expand(path)])]
 
 
 def _parse_sigma(sigma: float | str | None) -> tuple[float | None, str | None]:
@@ -123,15 +119,11 @@ def _parse_sigma(sigma: float | str | None) -> tuple[float | None, str | None]:
     return number, None
 
 
-def _is_product_variable(name: str, files: list[Item]) -> bool:
-    return is_geotiff(files[0]) or is_velocity(name)
-
-
-def _is_mapped(files: list[Item], reading: ReadOptions) -> bool:
+def _is_mapped(file: paths.Item, reading: ReadOptions) -> bool:
     """Whether the variable is a map, a stack or points on x and y, as products are."""
-    if is_geotiff(files[0]):
+    if is_geotiff(file):
         return True
-    source = with_bands_apart(paths.open_sources(files[0], reading)[0], reading)
+    source = with_bands_apart(paths.open_sources(file, reading)[0], reading)
     variable = source.data[named(source, str(reading.var))]
     x, y = (find_axis(source, axis, variable.dims, reading) for axis in "xy")
     if x is None or y is None:
@@ -145,10 +137,10 @@ def _minus_same_layout(data: xr.Dataset, model: Any, reading: ReadOptions) -> xr
     """Subtract by position, for data that are not maps, once the coordinates are seen to agree."""
     observed = data["residual"]
     if (constant := as_constant(model)) is not None:
-        modelled = xr.Variable((), constant[0])
+        modelled = _constant_for(observed, constant, str(reading.var or "residual"))
     else:
         name = next(iter(reading.variables.values()), reading.var)
-        if isinstance(model, dict) or len(files := _items(model)) > 1:
+        if isinstance(model, dict) or len(files := paths.items(model)) > 1:
             raise InputError(
                 f"{name} is not on a grid or at points with x and y, so it can be compared with "
                 "only one model's file. Check one model at a time."
@@ -173,6 +165,25 @@ def _minus_same_layout(data: xr.Dataset, model: Any, reading: ReadOptions) -> xr
         modelled = field.variable.astype(float) * model_factor(field, observed, str(name))
     residual = (observed.variable.astype(float) - modelled).transpose(*observed.dims)
     return data.assign(residual=(residual.dims, residual.data, observed.attrs))
+
+
+def _constant_for(observed: xr.DataArray, constant: np.ndarray, name: str) -> xr.Variable:
+    labels = observed["component"].values.tolist() if "component" in observed.dims else []
+    if len(constant) == 2 and labels in (["vx", "vy"], ["vy", "vx"], [0, 1]):
+        return xr.Variable("component", constant[::-1] if labels[0] == "vy" else constant)
+    return xr.Variable((), _one_number(constant, name))
+
+
+def _one_number(constant: np.ndarray, name: str) -> float:
+    """A constant model, for a variable that has no components."""
+    if len(constant) == 1 or not constant.any():
+        return float(constant[0])
+    if is_speed(name):
+        return float(np.hypot(*constant))
+    raise InputError(
+        f"The model is a pair of numbers, but {name} does not have the components vx and vy. Give "
+        "one number as the model."
+    )
 
 
 def _agree(first: xr.Variable, second: xr.Variable) -> bool:

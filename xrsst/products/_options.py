@@ -10,7 +10,7 @@ import xarray as xr
 from xrsst._errors import InputError
 
 VALUE_ROLES = ("vx", "vy", "v", "vx_error", "vy_error", "v_error")
-ROLES = (*VALUE_ROLES, "east", "north", "x", "y", "time", "time_start", "time_end", "sensor")
+_ROLES = (*VALUE_ROLES, "east", "north", "x", "y", "time", "time_start", "time_end", "sensor")
 DATE_KINDS = ("instants", "pairs", "means", "years", "months")
 #: For a model's metres or year: whatever the observations' are, so that nothing is converted.
 SAME = "same"
@@ -95,7 +95,7 @@ class Source:
     data: xr.Dataset
     name: str
     scene: str | None = None
-    #: Of its first file; empty for data in memory.
+    #: The path of its first file, which is empty for data in memory.
     path: str = ""
 
 
@@ -115,10 +115,10 @@ def parse_variables(variables: Variables) -> dict[str, str]:
                 f"variables= (--variables) cannot be {variables!r}. Write vx=NAME,vy=NAME."
             )
     parsed = {role.strip(): name.strip() for role, name in variables.items()}
-    if unknown := [role for role in parsed if role not in ROLES]:
+    if unknown := [role for role in parsed if role not in _ROLES]:
         raise InputError(
             f"variables= (--variables) has no role {unknown[0]!r}. Write ROLE=NAME, as in "
-            f"vx=NAME,vy=NAME; the roles are {listing(ROLES)}."
+            f"vx=NAME,vy=NAME; the roles are {listing(_ROLES)}."
         )
     return parsed
 
@@ -149,6 +149,26 @@ def named(source: Source, name: str) -> str:
             f"{source.name} has no variable {name!r}. It has {listing(source.data.variables)}."
         )
     return found
+
+
+def stated(array: xr.Variable | xr.DataArray | xr.Dataset) -> dict[Any, Any]:
+    """Its attributes, with those that xarray's decoding has moved to the encoding."""
+    return {**array.encoding, **array.attrs}
+
+
+def as_word(value: object) -> str:
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def only_choice(choices: list[dict[str, str]], name: str, reading: ReadOptions) -> dict[str, str]:
+    """The variable for each role, provided that the file holds no more than one velocity."""
+    if len(choices) > 1:
+        words = [",".join(f"{k}={v}" for k, v in roles.items()) for roles in choices]
+        raise InputError(
+            f"{name} holds several velocities: {' or '.join(words)}. "
+            f"Choose one, as in {reading.option('variables', words[0])}."
+        )
+    return choices[0] if choices else {}
 
 
 def listing(names: Iterable[Hashable], most: int = 24) -> str:

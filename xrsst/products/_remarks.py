@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import NamedTuple
 
-from xrsst._errors import ReliabilityWarning
+from xrsst._errors import ReliabilityWarning, sentence
 
 ATTRIBUTE = "remarks"
 #: The topic of the doubt about gaps that are stored as zeros.
@@ -23,8 +23,8 @@ class Remark(NamedTuple):
     cause: str = ""
     #: If it is known, the share of the speed that is at stake.
     share: float | None = None
-    #: Whether it was made when a Dataset was opened, and so is not warned of again.
-    is_old: bool = False
+    #: Whether only a check tells it: it was a warning once already, or is not worth one.
+    is_quiet: bool = False
 
 
 _GATHERED: ContextVar[list[Remark] | None] = ContextVar("remarks", default=None)
@@ -36,17 +36,19 @@ def tell(*remarks: Remark) -> None:
     for remark in remarks:
         if found is not None:
             found += [] if remark in found else [remark]
-        elif (remark.is_doubt or remark.cause) and not remark.is_old:
+        elif (remark.is_doubt or remark.cause) and not remark.is_quiet:
             category = UserWarning if remark.is_doubt else ReliabilityWarning
             warnings.warn(remark.text, category, stacklevel=2)
 
 
 def doubt(topic: str, text: str) -> None:
-    tell(Remark(topic, text, is_doubt=True))
+    tell(Remark(topic, sentence(text), is_doubt=True))
 
 
-def note(topic: str, text: str, *, cause: str = "", share: float | None = None) -> None:
-    tell(Remark(topic, text, cause=cause, share=share))
+def note(
+    topic: str, text: str, *, cause: str = "", share: float | None = None, is_quiet: bool = False
+) -> None:
+    tell(Remark(topic, sentence(text), cause=cause, share=share, is_quiet=is_quiet))
 
 
 @contextmanager
@@ -68,13 +70,13 @@ def one_for_each_topic(remarks: Iterable[Remark]) -> list[Remark]:
 
 
 def as_attribute(remarks: list[Remark]) -> dict[str, str]:
-    """So that a Dataset that was opened earlier still brings its remarks to a check."""
+    """Remarks as an attribute, by which a Dataset opened earlier brings them to a check."""
     return {ATTRIBUTE: json.dumps(remarks, ensure_ascii=False)} if remarks else {}
 
 
 def for_later(remarks: Iterable[Remark]) -> dict[str, str]:
-    """The same, once they are told. Zeros are looked for anew, as the user may mask them."""
-    return as_attribute([each._replace(is_old=True) for each in remarks if each.topic != ZEROS])
+    """`as_attribute` for remarks already told, but for zeros, which the user may yet mask."""
+    return as_attribute([each._replace(is_quiet=True) for each in remarks if each.topic != ZEROS])
 
 
 def from_attribute(attrs: dict) -> list[Remark]:

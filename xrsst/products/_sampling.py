@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -11,7 +11,7 @@ import xarray as xr
 
 from xrsst._errors import InputError
 from xrsst.products._blocks import BLOCK_CELLS, is_lazy, small, tiles
-from xrsst.products._crs import Crs, Projection, find_crs, is_geographic, projection
+from xrsst.products._crs import Crs, Projection, around, find_crs, is_geographic, projection
 
 _FLOAT32_STEP = float(np.finfo("f4").eps)
 
@@ -51,15 +51,25 @@ class Places:
     def sketch(self) -> tuple[np.ndarray, np.ndarray]:
         """x and y of a few places, from all over the area."""
         if self.is_grid:
-            return _spread(self.x, 5)[None, :], _spread(self.y, 5)[:, None]
+            return _thinned(*self.mesh(), True, 5)
         extremes = [f(axis) for f in (np.nanargmin, np.nanargmax) for axis in (self.x, self.y)]
         return self.x.ravel()[extremes], self.y.ravel()[extremes]
 
-    def extent(self) -> str:
-        return describe_extent(self.x, self.y)
+    def thinned(self) -> tuple[np.ndarray, np.ndarray]:
+        """x and y of all points, or of enough rows and columns to show where a grid lies."""
+        return _thinned(*self.mesh(), self.is_grid)
+
+    def apart(self, what: str, *axes: Any) -> InputError:
+        """The error for something that lies elsewhere, given its x and y if they are at hand."""
+        theirs = f", and the {what} {_extent(*axes)}" if axes else ""
+        return InputError(
+            f"The {what} and the observations do not overlap. The observations span "
+            f"{_extent(self.x, self.y)}{theirs}. Check the CRS of both, and give one that is "
+            "missing or wrong with crs= (--crs, --model-crs)."
+        )
 
 
-def describe_extent(x: Any, y: Any) -> str:
+def _extent(x: Any, y: Any) -> str:
     return " and ".join(
         f"{name} from {np.nanmin(axis):.7g} to {np.nanmax(axis):.7g}"
         for name, axis in (("x", x), ("y", y))
@@ -111,16 +121,16 @@ def at_places(
 def _entries(
     matrix: Callable[..., np.ndarray], thin: bool, x: np.ndarray, y: np.ndarray
 ) -> np.ndarray:
-    xs, ys = (np.sort(_spread(axis.ravel(), 65)) for axis in (x, y)) if thin else (x, y)
+    xs, ys = (np.sort(axis.ravel()) for axis in _thinned(x, y, True)) if thin else (x, y)
     values = matrix(xs[None, :], ys[:, None]) if thin else matrix(x, y)
     values = np.moveaxis(values.reshape(*values.shape[:-2], 4), -1, 0)
     if not thin:
         return values
-    here = partial(_locate, way=None, wrap=None)
-    return _evaluate(values, xs, ys, x, y, locate=here, turn=None, nearest=False)
+    return _evaluate(values, xs, ys, x, y, locate=moved, turn=None, nearest=False)
 
 
-def _spread(axis: np.ndarray, count: int) -> np.ndarray:
+def spread(axis: np.ndarray, count: int) -> np.ndarray:
+    """Up to ``count`` of its values, evenly spaced from the first to the last."""
     return axis[np.unique(np.linspace(0, axis.size - 1, count).astype(int))]
 
 
@@ -130,50 +140,35 @@ def sample(
     """Interpolate (..., y, x) bilinearly. A leading ``component`` is turned to the places' axes."""
     leading = field.dims[:-2]
     dims = (*leading, *places.dims)
-    x, y = places.mesh()
     if places.is_grid:
-        on_x, on_y = snap(places.x, grid.x), snap(places.y, grid.y)
+        on_x, on_y = _snap(places.x, grid.x), _snap(places.y, grid.y)
     same_grid = places.is_grid and _same_nodes(on_x, grid.x) and _same_nodes(on_y, grid.y)
     way = projection(places.crs, grid.crs, places.x, places.y, same_grid=same_grid)
     if places.is_grid and way is None:
-        places = Places(on_x, on_y, places.dims, places.shape, places.crs, places.chunks, True)
-        x, y = places.mesh()
-    ascending = [slice(None, None, -1 if axis[0] > axis[-1] else 1) for axis in (grid.y, grid.x)]
+        places = replace(places, x=on_x, y=on_y)
     if same_grid and way is None:
-        flips = [
-            slice(None, None, 1 if a[0] == b[0] else -1)
-            for a, b in ((on_y, grid.y), (on_x, grid.x))
-        ]
-        return xr.Variable(dims, field[..., flips[0], flips[1]].data)
-    field, ys, xs = (
-        field[..., ascending[0], ascending[1]],
-        grid.y[ascending[0]],
-        grid.x[ascending[1]],
-    )
+        down, across = (1 if a[0] == b[0] else -1 for a, b in ((on_y, grid.y), (on_x, grid.x)))
+        return xr.Variable(dims, field[..., ::down, ::across].data)
+    down, across = (-1 if axis[0] > axis[-1] else 1 for axis in (grid.y, grid.x))
+    field, ys, xs = field[..., ::down, ::across], grid.y[::down], grid.x[::across]
 
-    wrap = None
+    middle = None
     if is_geographic(grid.crs):
-        step = np.diff(xs).max(initial=0)
-        if (
-            0 < xs[0] + 360 - xs[-1] <= 1.01 * step
-        ):  # Around the globe, the first column comes again.
+        # Around the globe, the first column comes again after the last.
+        if 0 < xs[0] + 360 - xs[-1] <= 1.01 * np.diff(xs).max(initial=0):
             field = xr.Variable.concat([field, field[..., :1]], field.dims[-1])
             xs = np.append(xs, xs[0] + 360)
-        wrap = (xs[0] + xs[-1]) / 2 - 180
-    locate = partial(_locate, way=way, wrap=wrap)
-    rows, columns = _window(*locate(*_thinned(x, y, places.is_grid)), xs, ys, places.is_grid)
-    if not _overlaps(*locate(*_thinned(x, y, places.is_grid)), xs, ys, places.is_grid, nearest):
-        raise InputError(
-            f"The {what} and the observations do not overlap. The observations span "
-            f"{places.extent()}, and the {what} {grid.extent()}. Check both files' CRS, and give "
-            "one that is missing or wrong with crs= (--crs, --model-crs)."
-        )
+        middle = (xs[0] + xs[-1]) / 2
+    locate = partial(moved, way=way, middle=middle)
+    there = locate(*places.thinned())
+    if not _overlaps(*there, xs, ys, places.is_grid, nearest):
+        raise places.apart(what, grid.x, grid.y)
+    rows, columns = _window(*there, xs, ys, places.is_grid)
     turn = way if leading[:1] == ("component",) else None
     evaluate = partial(_evaluate, locate=locate, turn=turn, nearest=nearest)
     if places.chunks is None and not is_lazy(field):
-        return xr.Variable(
-            dims, evaluate(field.values[..., rows, columns], xs[columns], ys[rows], x, y)
-        )
+        window = field.values[..., rows, columns]
+        return xr.Variable(dims, evaluate(window, xs[columns], ys[rows], *places.mesh()))
 
     import dask
     import dask.array as da
@@ -191,7 +186,7 @@ def sample(
     return xr.Variable(dims, by_tiles(places, tile, max(int(cells), 64)))
 
 
-def snap(wanted: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+def _snap(wanted: np.ndarray, nodes: np.ndarray) -> np.ndarray:
     """Move an axis onto the nodes if it differs from them only as float32 does from float64."""
     nodes = np.sort(nodes)
     spacing = np.diff(nodes).min(initial=np.inf)
@@ -206,18 +201,18 @@ def _same_nodes(first: np.ndarray, second: np.ndarray) -> bool:
     return np.array_equal(first, second) or np.array_equal(first, second[::-1])
 
 
-def _thinned(x: np.ndarray, y: np.ndarray, is_grid: bool) -> tuple[np.ndarray, np.ndarray]:
-    if not is_grid:
-        return x, y
-    return _spread(x[0], 65)[None, :], _spread(y[:, 0], 65)[:, None]
-
-
-def _locate(
-    x: np.ndarray, y: np.ndarray, *, way: Projection | None, wrap: float | None
+def _thinned(
+    x: np.ndarray, y: np.ndarray, is_grid: bool, count: int = 65
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The places in the field's own coordinates."""
+    return (spread(x[0], count)[None, :], spread(y[:, 0], count)[:, None]) if is_grid else (x, y)
+
+
+def moved(
+    x: np.ndarray, y: np.ndarray, way: Projection | None = None, middle: float | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The places in a field's own coordinates. ``middle`` is its central longitude, if any."""
     x, y = (x, y) if way is None else way(x, y)
-    return (x if wrap is None else x - 360 * np.floor((x - wrap) / 360)), y
+    return x if middle is None else around(x, middle), y
 
 
 def _reach(values: np.ndarray, is_grid: bool) -> tuple[float, float]:

@@ -8,6 +8,7 @@ import xarray as xr
 from xrsst._errors import InputError
 from xrsst.products._dates import as_dates, from_years, seconds
 from xrsst.products._options import ReadOptions
+from xrsst.products.reading.grids import has_several_grids
 from xrsst.products.reading.spans import KIND, STATED
 
 _DAY = 86400
@@ -26,6 +27,11 @@ def steady(data: xr.Dataset, reading: ReadOptions) -> xr.Dataset:
     needed = np.flatnonzero(weights)
     if len(needed) == 1:
         return data.isel(time=needed[0])
+    if has_several_grids(data):
+        raise InputError(
+            "The scenes lie on several grids, so they have no mean at a pixel. Give the files of "
+            "one grid."
+        )
     part = data.isel(time=slice(needed[0], needed[-1] + 1))
     shares = xr.Variable("time", weights[needed[0] : needed[-1] + 1] / weights.sum())
     means = {}

@@ -35,7 +35,7 @@ def inside(data: xr.Dataset | xr.DataArray, mask: Any) -> xr.DataArray:
     elif isinstance(mask, str) or (hasattr(mask, "geom_type") and not isinstance(mask, xr.Dataset)):
         variable = _from_outline(Places.of(data), mask, part)
     elif isinstance(mask, xr.Dataset):
-        variable = _as_flags(_from_grid(data, Source(mask, "The mask"), None))
+        variable = _as_flags(_from_grid(data, Source(mask, "the mask"), None))
     else:
         variable = _as_flags(_from_array(data, mask))
     coords = {k: v.variable for k, v in data.coords.items() if set(v.dims) <= set(variable.dims)}
@@ -115,7 +115,7 @@ def _from_array(data: xr.Dataset | xr.DataArray, mask: Any) -> xr.Variable:
             f"The mask, of sizes {dict(mask.sizes)}, does not line up with the data, of sizes "
             f"{dict(data.sizes)}. Build it from the data, or give it only x and y."
         )
-    return _from_grid(data, Source(mask.to_dataset(name="mask"), "The mask"), "mask")
+    return _from_grid(data, Source(mask.to_dataset(name="mask"), "the mask"), "mask")
 
 
 def _from_grid(data: xr.Dataset | xr.DataArray, source: Source, name: str | None) -> xr.Variable:
@@ -157,7 +157,7 @@ def _flags(values: np.ndarray) -> np.ndarray:
 
 
 def _from_outline(places: Places, outline: Any, layer: str | None) -> xr.Variable:
-    name = outline if isinstance(outline, str) else "The outline"
+    name = outline if isinstance(outline, str) else "the outline"
     outline = outlines.read(outline, layer) if isinstance(outline, str) else outline
     if not hasattr(outline, "geometry"):
         outline = require("geopandas", "geo").GeoSeries([outline])

@@ -10,9 +10,9 @@ import xarray as xr
 
 from xrsst._errors import InputError, require
 from xrsst.products import _blocks
-from xrsst.products._crs import as_text, is_geographic
+from xrsst.products._crs import around, as_text, is_geographic
 from xrsst.products._options import listing
-from xrsst.products._sampling import Places, by_tiles, describe_extent
+from xrsst.products._sampling import Places, by_tiles
 
 _SUFFIXES = (".shp", ".gpkg", ".geojson", ".json", ".zip", ".kml", ".gml", ".fgb")
 #: Labels are traced on at most this many cells a side.
@@ -68,22 +68,18 @@ def polygons(shapes: Any, places: Places, name: str) -> Any:
 
 
 def _around(middle: float, corners: np.ndarray) -> np.ndarray:
-    return corners - [360, 0] * np.round((corners[:, :1] - middle) / 360)
+    return np.column_stack([around(corners[:, 0], middle), corners[:, 1]])
 
 
 def check_overlap(shapes: np.ndarray, places: Places, what: str) -> None:
     shapely = require("shapely", "geo")
     if not len(shapely.STRtree(shapes).query(_box(places.x, places.y))):
         left, bottom, right, top = shapely.total_bounds(shapes)
-        raise InputError(
-            f"The {what} and the observations do not overlap. The observations span "
-            f"{places.extent()}, and the {what} {describe_extent([left, right], [bottom, top])}. "
-            "Check the CRS of both; crs= (--crs) gives the observations'."
-        )
+        raise places.apart(what, [left, right], [bottom, top])
 
 
 def pixel_area(places: Places) -> float:
-    """0 for points."""
+    """The usual area of a grid's pixel, or 0 for points."""
     if not places.is_grid or min(places.shape) < 2:
         return 0.0
     return float(np.median(np.abs(np.diff(places.x))) * np.median(np.abs(np.diff(places.y))))

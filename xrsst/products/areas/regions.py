@@ -19,7 +19,7 @@ from xrsst.products._sampling import Places
 from xrsst.products.areas import masks, outlines
 from xrsst.products.reading import grids
 
-MOST_REGIONS = 10**6
+_MOST_REGIONS = 10**6
 EVERYWHERE = "all"
 
 
@@ -53,7 +53,7 @@ def locate(data: xr.Dataset, regions: Any, scenes: int, most_cells: int) -> Regi
     if isinstance(regions, xr.DataArray):
         return _labels(data, regions, check)
     if hasattr(regions, "geom_type") and hasattr(regions, "geometry"):
-        return _named_outlines(data, regions, None, "The GeoDataFrame", check)
+        return _named_outlines(data, regions, None, "the GeoDataFrame", check)
     raise InputError(
         'regions must be a file of outlines with its name column, as in "basins.shp:NAME", a '
         f"GeoDataFrame, a DataArray of labels or the side of tiles, not {type(regions).__name__}."
@@ -92,10 +92,10 @@ def tile_side(regions: Any) -> float | None:
 
 
 def _check_size(scenes: int, most_cells: int, regions: float) -> None:
-    if regions > MOST_REGIONS or regions * scenes > most_cells:
+    if regions > _MOST_REGIONS or regions * scenes > most_cells:
         raise InputError(
             f"{regions:,.0f} regions over {scenes:,} scenes are too many: the limit is "
-            f"{MOST_REGIONS:,} regions, and {most_cells:,} for regions × scenes. Use fewer or "
+            f"{_MOST_REGIONS:,} regions, and {most_cells:,} for regions × scenes. Use fewer or "
             "larger regions, or test them in parts. The side of tiles is in the units of x and y."
         )
 

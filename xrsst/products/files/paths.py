@@ -18,6 +18,8 @@ from xrsst.products.files.geotiff import open_scenes
 from xrsst.products.files.table import read_table
 
 Paths = str | os.PathLike[str] | xr.Dataset | xr.DataArray | Iterable[Any]
+#: A file, or data that are already open.
+Item = str | xr.Dataset | xr.DataArray
 
 _SUFFIXES = {
     "geotiff": (".tif", ".tiff", ".vrt"),
@@ -26,7 +28,6 @@ _SUFFIXES = {
 }
 _OTHER_WORKBOOKS = (".xls", ".ods")
 _SIDECARS = (".xml", ".ovr", ".tfw", ".prj", ".shp", ".shx", ".dbf", ".cpg")
-_ZARR_MARKERS = (*_store.ZARR_MARKERS, ".zmetadata")
 # Dates are decoded later, so that a model's odd calendar cannot stop its file from opening.
 _UNDECODED: dict[str, Any] = {
     "chunks": None,
@@ -39,19 +40,9 @@ _UNDECODED: dict[str, Any] = {
 
 def open_sources(paths: Paths, reading: ReadOptions) -> list[Source]:
     """Open everything that ``paths`` names, with GeoTIFFs gathered into scenes."""
-    paths = meshes.unwrapped(paths)
-    single = isinstance(paths, str | os.PathLike | xr.Dataset | xr.DataArray)
-    if not single and not isinstance(paths, Iterable):
-        raise InputError(f"Expected paths or an xarray Dataset, not {type(paths).__name__}.")
-    sources, files = [], []
-    for item in [paths] if single else paths:  # type: ignore[union-attr]
-        if isinstance(item, xr.Dataset | xr.DataArray):
-            sources.append(_from_memory(item, reading))
-        elif isinstance(item, str | os.PathLike):
-            files += expand(item)
-        else:
-            raise InputError(f"Expected paths or an xarray Dataset, not {type(item).__name__}.")
-    files = without_sidecars(list(dict.fromkeys(files)))
+    given = items(paths)
+    sources = [_from_memory(item, reading) for item in given if not isinstance(item, str)]
+    files = [item for item in given if isinstance(item, str)]
     for file in files:
         if kind_of(file) == "table":
             table, sheet = _without_sheet(file)
@@ -61,13 +52,30 @@ def open_sources(paths: Paths, reading: ReadOptions) -> list[Source]:
     sources += meshes.open_files(stores, reading, local, lambda f: open_store(f, **_UNDECODED))
     sources = bands.merged(sources, reading)
     rasters = {file: local(file) for file in files if kind_of(file) == "geotiff"}
-    sources += open_scenes(rasters, reading) if rasters else []
-    if not sources:
+    return sources + (open_scenes(rasters, reading) if rasters else [])
+
+
+def items(paths: Paths) -> list[Item]:
+    """The data in memory, and then each file that ``paths`` names, once."""
+    paths = meshes.unwrapped(paths)
+    single = isinstance(paths, Item | os.PathLike) or not isinstance(paths, Iterable)
+    single = single or getattr(paths, "ndim", 1) != 1  # A DataFrame would give its headings.
+    opened, files = [], []
+    for item in [paths] if single else paths:  # type: ignore[union-attr]
+        if isinstance(item, xr.Dataset | xr.DataArray):
+            opened.append(item)
+        elif isinstance(item, str | os.PathLike):
+            files += _expand(item)
+        else:
+            raise InputError(f"Expected paths or an xarray Dataset, not {type(item).__name__}.")
+    if not opened and not files:
         raise InputError("No file was given. Pass at least one path.")
-    return sources
+    # A shell's * brings sidecars along with rasters.
+    files = [file for file in files if not file.lower().endswith(_SIDECARS)] or files
+    return [*opened, *dict.fromkeys(files)]
 
 
-def expand(path: str | os.PathLike[str]) -> list[str]:
+def _expand(path: str | os.PathLike[str]) -> list[str]:
     """The files that a path, a glob or a folder stands for."""
     text = os.fspath(path).removeprefix("file://")
     if remote.is_url(text):
@@ -79,7 +87,7 @@ def expand(path: str | os.PathLike[str]) -> list[str]:
     text = os.path.abspath(os.path.expanduser(text))
     if os.path.isdir(text):
         names = os.listdir(text)
-        if text.endswith(".zarr") or set(names) & set(_ZARR_MARKERS):
+        if text.endswith(".zarr") or set(names) & set(_store.ZARR_MARKERS):
             return [text]
         return _in_folder(text, [os.path.join(text, name) for name in names])
     if os.path.exists(text) or not glob.has_magic(text):
@@ -87,11 +95,6 @@ def expand(path: str | os.PathLike[str]) -> list[str]:
             raise InputError(f"{path} does not exist. Check the path.")
         return [text]
     return _matched(text, glob.glob(text, recursive=True))
-
-
-def without_sidecars(files: list[str]) -> list[str]:
-    """Leave out what a shell's ``*`` brings along with rasters."""
-    return [file for file in files if not file.lower().endswith(_SIDECARS)] or files
 
 
 def kind_of(file: str) -> str:
@@ -130,7 +133,7 @@ def local(file: str) -> str:
 
 
 def _from_memory(data: xr.Dataset | xr.DataArray, reading: ReadOptions) -> Source:
-    name = "The model" if reading.is_model else "The Dataset"
+    name = "the model" if reading.is_model else "the Dataset"
     if isinstance(data, xr.Dataset):
         return Source(data, name)
     if "component" not in data.dims:
@@ -150,10 +153,10 @@ def _known_kind(file: str) -> str | None:
 def _expand_url(url: str) -> list[str]:
     if _known_kind(url) and "*" not in url:
         return [url]
-    files = remote.listed(url, _ZARR_MARKERS)
-    return (
-        _matched(url, files) if "*" in url else files if files == [url] else _in_folder(url, files)
-    )
+    files = remote.listed(url, _store.ZARR_MARKERS)
+    if "*" in url:
+        return _matched(url, files)
+    return files if files == [url] else _in_folder(url, files)
 
 
 def _meshes(files: list[str]) -> list[str]:

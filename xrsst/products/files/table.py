@@ -15,9 +15,10 @@ import xarray as xr
 
 from xrsst._errors import InputError
 from xrsst._units import length_factor, velocity_factor
-from xrsst.products._conventions import NAMES, VALUE_NAMES
+from xrsst.products._conventions import CONVENTIONS, NAMES, VALUE_NAMES
 from xrsst.products._dates import parse_dates
 from xrsst.products._options import ReadOptions, find, fold, listing
+from xrsst.products._remarks import note
 from xrsst.products.files import workbook
 from xrsst.products.reading.decoding import FILLS_RESOLVED, POSSIBLE_FILLS
 
@@ -48,7 +49,7 @@ def read_table(file: str, name: str, reading: ReadOptions, sheet: str | None = N
         kinds[word] = "date" if role in _DATES else "label" if role in _LABELS else "number"
     known = {fold(word): (word, kinds[word]) for word in [*reversed(kinds), *reading.names()]}
 
-    if name.lower().endswith(workbook.SUFFIXES):
+    if is_workbook := name.lower().endswith(workbook.SUFFIXES):
         lines = _from_workbook(file, name, sheet, known, reading)
     else:
         lines = re.split(r"\r\n|\r|\n", _decode(file, name, reading))
@@ -66,6 +67,8 @@ def read_table(file: str, name: str, reading: ReadOptions, sheet: str | None = N
         columns[label], units[label], kind_of[label] = cells[position], unit, kind
 
     numbers = [label for label in columns if kind_of[label] == "number"]
+    if is_workbook:
+        columns = {k: _unmerged(column, k, name, reading) for k, column in columns.items()}
     top = {label: columns[label].iloc[0].strip("[]() ") for label in numbers if len(cells)}
     if any(map(_is_unit, top.values())) and not any(re.match(r"[-+.]?\d", v) for v in top.values()):
         units |= {label: unit for label, unit in top.items() if unit}
@@ -92,7 +95,30 @@ def read_table(file: str, name: str, reading: ReadOptions, sheet: str | None = N
             data[label] = "obs", _numbers(column, decimal, where)  # A count of steps, not a date.
         else:
             data[label] = "obs", parse_dates(column, where, reading)
+            if 0 < len(blank := column.index[column == ""]) < len(column):
+                text = (
+                    f"{where} is empty in {len(blank):,} of {len(column):,} rows, first in line "
+                    f"{blank[0]}. If the date above holds for them too, fill it in."
+                )
+                note("undated", text)
     return _with_places_mended(data)
+
+
+def _unmerged(cells: pd.Series, label: str, name: str, reading: ReadOptions) -> pd.Series:
+    """A merged date, place or error holds for each of its rows. A measurement counts only once."""
+    repeated = cells.str.startswith(workbook.REPEATED)
+    # Those at the top continue a heading, as beside a row of units.
+    of_heading = repeated.cummin()
+    measured = [name for row in CONVENTIONS for name in (*row.velocity, *row.speed[:1])]
+    measured += [reading.variables.get(role, "") for role in ("vx", "vy", "v", "east", "north")]
+    if find([*measured, "residual", reading.var or ""], label) and (repeated & ~of_heading).any():
+        text = (
+            f"{name}, column {label} has values that are merged over several rows. Each is one "
+            "measurement, and was read in its first row only."
+        )
+        note("merged", text)
+        return cells.mask(repeated, "")
+    return cells.mask(of_heading, "").str.removeprefix(workbook.REPEATED)
 
 
 def _with_places_mended(data: xr.Dataset) -> xr.Dataset:
@@ -112,7 +138,7 @@ def _from_workbook(
     file: str, name: str, sheet: str | None, known: dict, reading: ReadOptions
 ) -> list[str]:
     """The named sheet, or else the only one with several known columns."""
-    sheets, tables = workbook.sheets(file, name), []
+    sheets, tables = workbook.sheets(file, name, reading.decimal or "."), []
     for title, lines in sheets.items():
         with suppress(InputError):
             start, separator = _find_header(lines, known, name, reading)
@@ -202,7 +228,8 @@ def _cells(
             row = [cell.strip() for cell in row]
             if not any(row) or row == headings or re.fullmatch(r"[-=:+ ]+", "".join(row)):
                 continue
-            if _SUMMARY.fullmatch(next(filter(None, row))):
+            own = (cell for cell in row if cell and not cell.startswith(workbook.REPEATED))
+            if _SUMMARY.fullmatch(next(own, "")):
                 continue
             if len(row) < width or any(row[len(headings) :]):
                 raise InputError(

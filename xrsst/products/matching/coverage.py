@@ -20,8 +20,8 @@ _NOTICEABLE = 0.1
 def reviewed(data: xr.Dataset, remarks: list[Remark], *, zeros_anew: bool) -> list[Remark]:
     """The remarks of ``load`` that hold for its result, and the observations that it lost.
 
-    This computes. ``zeros_anew``: whether the zeros of the files, as they were sampled on opening,
-    may not be those that count.
+    This computes. With ``zeros_anew``, gaps stored as zeros are looked for again, since a mask may
+    have removed those that were found on opening.
     """
     remarks = one_for_each_topic(remarks)
     if not {"observed", "modelled"} <= set(data) or "quantity" not in data.attrs:
@@ -71,6 +71,7 @@ def reviewed(data: xr.Dataset, remarks: list[Remark], *, zeros_anew: bool) -> li
 
 
 def _windows(variable: xr.Variable) -> list[dict]:
+    """The parts to look at: the whole of small data, or else a few blocks."""
     if variable.size <= _COUNTED or variable.chunks is None:
         return [{}]
     edges = {

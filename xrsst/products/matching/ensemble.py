@@ -132,11 +132,11 @@ def _members(sources: list[Source], dim: Hashable, reading: ReadOptions) -> Any:
         if "x" in runs[name].dims:  # On a grid, all the members are read and evaluated as one.
             reading = replace(reading, members=dim)
             whole = joined(read_each(sources, reading), sources, reading)
-            return whole.assign_coords({MODEL: labels_of(names)})
+            return whole.assign_coords({MODEL: _labels_of(names)})
     return runs
 
 
-def labels_of(names: Iterable[Hashable]) -> np.ndarray:
+def _labels_of(names: Iterable[Hashable]) -> np.ndarray:
     labels = np.array([name if isinstance(name, Real) else str(name) for name in names])
     return labels if labels.dtype.kind in "iuf" else labels.astype(object)
 
@@ -144,7 +144,7 @@ def labels_of(names: Iterable[Hashable]) -> np.ndarray:
 def names_of(models: Any) -> np.ndarray | None:
     """The labels of what `open_models` gave, if it is several runs."""
     if isinstance(models, dict):
-        return labels_of(models)
+        return _labels_of(models)
     return models[MODEL].values if isinstance(models, xr.Dataset) and MODEL in models.dims else None
 
 

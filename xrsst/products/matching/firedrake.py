@@ -26,9 +26,7 @@ def evaluate(function: Any, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """
     from pyadjoint import stop_annotating
 
-    space = function.function_space()
-    components = _components(function)
-    mesh = space.mesh()
+    components, mesh = _components(function), function.function_space().mesh()
     points = np.column_stack([x, y]).astype(np.float64)
     digests = mesh.comm.allgather(hashlib.sha256(points.tobytes()).digest())
     if len(set(digests)) > 1:
@@ -52,15 +50,13 @@ def evaluate(function: Any, x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 def _components(function: Any) -> int:
-    shape = function.ufl_shape
+    shape, mesh = function.ufl_shape, function.function_space().mesh()
     if len(function.subfunctions) > 1 or shape not in ((), (2,), (3,)):
         raise InputError(
             f"This firedrake.Function is mixed, or has the value shape {shape}. Pass the velocity "
             "alone, as in solution.subfunctions[0]."
         )
-    if function.function_space().mesh().coordinates.ufl_shape != (2,) or (
-        function.function_space().mesh().extruded
-    ):
+    if mesh.coordinates.ufl_shape != (2,) or mesh.extruded:
         raise InputError(
             "This firedrake.Function is not on a plan-view mesh. Pass the surface velocity on a "
             "two-dimensional mesh in the observations' x and y."

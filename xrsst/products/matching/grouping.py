@@ -8,13 +8,13 @@ from itertools import pairwise, takewhile
 from typing import NamedTuple
 
 from xrsst._errors import InputError
+from xrsst.products._dates import MONTHS
 from xrsst.products._options import listing
 
 _WORD = re.compile(r"\d+|[^\W\d_]+")
 #: What may differ between the names of one run's slices, beside numbers.
 _OF_TIME = re.compile(
-    r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*|spring|summer|autumn|fall|winter"
-    r"|start|init[a-z]*|first|end|final|last"
+    rf"({MONTHS})[a-z]*|spring|summer|autumn|fall|winter|start|init[a-z]*|first|end|final|last"
 )
 #: A word that makes the number after it that of a run.
 _OF_RUNS = re.compile(r"run|member|mem|ens[a-z]*|exp[a-z]*|id|model|sample|reali[sz]ation|case|sim")

@@ -25,9 +25,10 @@ _KINDS = ("map", "ground")
 
 
 def check_assumed_crs(
-    model: xr.Dataset, own: Crs | None, observed: xr.Dataset, crs: Crs | None
+    model: xr.Dataset, grid: Places, observed: xr.Dataset, places: Places
 ) -> None:
     """A side without a CRS is taken to share the other's, unless its latitudes say otherwise."""
+    own, crs = grid.crs, places.crs
     known = own or crs
     if known is None or (own and crs):
         return
@@ -45,7 +46,14 @@ def check_assumed_crs(
     evidence = (
         "The file's latitudes agree." if landmarks else f"If that is wrong, give it with {flag}."
     )
-    note("assumed CRS", f"The {words}. {evidence}")
+    # Overlap proves nothing: two UTM zones, or Greenland's two usual maps, give like numbers. But
+    # two maps do not give the very same places by chance.
+    is_sure = bool(landmarks) or all(
+        np.array_equal(np.unique(ours.astype("f4")), np.unique(theirs.astype("f4")))
+        for ours, theirs in ((places.x, grid.x), (places.y, grid.y))
+    )
+    cause = "" if is_sure else "the assumed CRS"
+    note(f"assumed CRS {is_sure}", f"The {words}. {evidence}", cause=cause, is_quiet=True)
 
 
 def converted(

@@ -13,10 +13,10 @@ from xrsst._errors import InputError
 from xrsst.products import meshes
 from xrsst.products._blocks import apply, is_lazy, take
 from xrsst.products._conventions import is_speed, is_velocity
-from xrsst.products._crs import is_geographic, projection
+from xrsst.products._crs import around, is_geographic, projection
 from xrsst.products._dates import from_years, seconds
 from xrsst.products._options import ReadOptions
-from xrsst.products._remarks import Remark, doubt, from_attribute, note, tell
+from xrsst.products._remarks import doubt, from_attribute, note
 from xrsst.products._sampling import Places, sample
 from xrsst.products._times import extent, in_seconds, intervals, span_means
 from xrsst.products.matching import firedrake
@@ -69,10 +69,7 @@ def evaluate(model: Any, observed: xr.Dataset) -> xr.Variable:
         x, y = (axis.ravel() for axis in np.broadcast_arrays(*places.mesh()))
         found = np.asarray(firedrake.evaluate(model, x, y), float).T.reshape(-1, *places.shape)
         if np.isnan(found).all():
-            raise InputError(
-                f"The model's mesh and the observations, which span {places.extent()}, do not "
-                "overlap. Check that they share a CRS."
-            )
+            raise places.apart("model's mesh")
         field = xr.Variable(("component", *places.dims), found[:2])
         return field[0] if len(found) == 1 else field
 
@@ -83,7 +80,7 @@ def evaluate(model: Any, observed: xr.Dataset) -> xr.Variable:
     grid = Places.of(model)
     is_field = grid.is_grid or meshes.is_mesh(model)
     _check_frames(places, grid, vectors=is_field and "vx" in model and "vx" in observed)
-    check_assumed_crs(model, grid.crs, observed, places.crs)
+    check_assumed_crs(model, grid, observed, places)
     _check_lone_component(model, grid, places)
     at: Any = partial(sample, grid=grid, places=places, what="model")
     at = meshes.Sampler(model, places) if meshes.is_mesh(model) else at
@@ -150,7 +147,7 @@ def _at_same_points(
         dated = "time" in model.coords and "time" in observed.coords
         for order in orders:
             x = points.x[order]
-            x = x - 360 * np.round((x - places.x) / 360) if is_geographic(places.crs) else x
+            x = around(x, places.x) if is_geographic(places.crs) else x
             pairs = ((x, places.x), (points.y[order], places.y))
             if all(np.allclose(a, b, rtol=2e-7, atol=0, equal_nan=True) for a, b in pairs) and (
                 not dated or _same_times(model["time"].values[order], observed["time"].values)
@@ -187,7 +184,7 @@ def _over_time(
     guessed = (remark.topic for each in (observed, model) for remark in from_attribute(each.attrs))
     if any(topic.startswith((PERIOD, "means")) for topic in guessed):
         text = "The model varies in time, so the verdict rests on the spans that were guessed."
-        tell(Remark("spans", text, cause="the guessed spans of time", is_old=True))
+        note("spans", text, cause="the guessed spans of time", is_quiet=True)
     start, end = (in_seconds(observed, name) for name in ("time_start", "time_end"))
     covered = (start >= left[0]) & (end <= right[-1])
     if not covered.any():

@@ -14,8 +14,9 @@ since ``reading/`` interprets those for grids and meshes alike.
 - `Sampler` locates the observations once, and then evaluates any number of fields there.
 """
 
-from xrsst.products.meshes._formats import SUFFIXES, open_files, prepare, refuse, unwrapped
+from xrsst.products.meshes._formats import open_files, prepare, refuse, unwrapped
 from xrsst.products.meshes._sampling import Sampler
+from xrsst.products.meshes._series import SUFFIXES
 from xrsst.products.meshes._topology import (
     LOCATIONS,
     at_values,

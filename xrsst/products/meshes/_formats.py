@@ -1,6 +1,7 @@
 """Which format a file is in: who reads it, or else how to export it to one that is read."""
 
 import os
+import zlib
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -13,9 +14,6 @@ from xrsst._store import NETCDF_SUFFIXES
 from xrsst.products._options import ReadOptions, Source, listing
 from xrsst.products.meshes import _firedrake, _issm, _mpas, _series, _structures, _ugrid, _vtk
 from xrsst.products.meshes._topology import DEFAULT, is_mesh, named_values
-
-#: The endings of the files that a folder or a pattern stands for, if it holds no grids or tables.
-SUFFIXES = _series.SUFFIXES
 
 _PLAIN = (*NETCDF_SUFFIXES, ".zarr")
 _SINGLE = (*NETCDF_SUFFIXES, ".mat", ".h5", ".hdf5")
@@ -85,9 +83,9 @@ def open_files(
 
 
 def refuse(file: str) -> None:
-    """For where a mesh has no place: say what the file is, rather than that it is not NetCDF."""
+    """Refuse a mesh given as residuals, saying what it is and not just that it is not NetCDF."""
     name, ending = Path(file).name, file.lower().endswith
-    if ending(SUFFIXES) or not (ending(_PLAIN) or _open(file, name, _OF_MODEL) is None):
+    if ending(_series.SUFFIXES) or not (ending(_PLAIN) or _open(file, name, _OF_MODEL) is None):
         raise InputError(
             f"{name} holds a model on a mesh. Give the observations first, and this after --model."
         )
@@ -139,8 +137,6 @@ def _open(file: str, name: str, reading: ReadOptions) -> xr.Dataset | None:
 
 
 def _damage() -> tuple[type[Exception], ...]:
-    import zlib
-
     from scipy.io.matlab import MatReadError
 
     return OSError, ValueError, TypeError, KeyError, zlib.error, MatReadError

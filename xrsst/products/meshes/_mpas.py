@@ -9,7 +9,8 @@ import xarray as xr
 
 from xrsst._errors import InputError
 from xrsst.products._blocks import small
-from xrsst.products._options import ReadOptions
+from xrsst.products._crs import axis_units
+from xrsst.products._options import ReadOptions, as_word
 from xrsst.products._remarks import note
 from xrsst.products.meshes._topology import named_values, new_mesh, with_default
 
@@ -85,7 +86,7 @@ def _mesh(data: xr.Dataset, name: str, sphere: bool) -> tuple[xr.Dataset, str]:
             if period > 0 and _says_yes(data, "is_periodic"):
                 reach = np.where(corners < 0, 0, places[corners] - places[corners[:, :1]])
                 corners[abs(reach).max(axis=1) > period / 2] = -1
-        units = ("degrees_east", "degrees_north") if sphere else ("m", "m")
+        units = axis_units(sphere)
         x, y = (xr.Variable("node", a, {"units": u}) for a, u in zip((x, y), units, strict=True))
         mesh = new_mesh(name, x, y, corners)
         latitudes = {"lon": f"lon{where}", "lat": f"lat{where}"}
@@ -105,7 +106,7 @@ def _dates(data: xr.Dataset) -> Any:
         return None
     dates = []
     for row in small(data.variables["xtime"]).transpose("Time", ...).values:
-        letters = (c.decode() if isinstance(c, bytes) else str(c) for c in np.ravel(row).tolist())
+        letters = map(as_word, np.ravel(row).tolist())
         match = re.match(r"\s*(-?\d+)-(\d+)-(\d+)_(\d+):(\d+):(\d+)", "".join(letters))
         if match is None:
             return None

@@ -11,12 +11,12 @@ import xarray as xr
 
 from xrsst._errors import InputError
 from xrsst.products._blocks import BLOCK_CELLS, is_lazy, small, tiles
-from xrsst.products._crs import Projection, find_crs, is_geographic, projection
-from xrsst.products._sampling import Places, along_turned_axes, describe_extent
+from xrsst.products._crs import Projection, around, find_crs, is_geographic, projection
+from xrsst.products._sampling import Places, along_turned_axes, moved
 from xrsst.products.meshes._search import Search, xugrid
 from xrsst.products.meshes._topology import plan_areas
 
-Stage = Callable[[xr.Variable], xr.Variable]
+_Stage = Callable[[xr.Variable], xr.Variable]
 
 _TILE_POINTS = 2**17
 # A node with less weight than this is not felt, so a gap there does not spread to its neighbours.
@@ -33,19 +33,16 @@ class Sampler:
         import dask
 
         xugrid()
-        x, y = (small(mesh[axis].variable).values for axis in "xy")
-        if not np.array_equal(mesh["node"], np.arange(len(x))) or mesh["face_nodes"].max() >= len(
-            x
-        ):
+        x, y, corners = (small(mesh[name].variable).values for name in ("x", "y", "face_nodes"))
+        if not np.array_equal(mesh["node"], np.arange(len(x))) or corners.max() >= len(x):
             raise InputError(
                 "Nodes of the model were dropped or reordered, so its faces no longer fit them. "
                 "Pass the whole mesh, and choose an area with mask=."
             )
-        corners = small(mesh["face_nodes"].variable).values
         extra = corners[:, :0]
         if "face_extra_nodes" in mesh.coords:
             extra = small(mesh["face_extra_nodes"].variable).values
-        self.places, self.extent = places, describe_extent(x, y)
+        self.places = places
         self.polar_turn: np.ndarray | None = None
         on_nodes = any("node" in array.dims for array in mesh.data_vars.values())
         self.size = len(x) if on_nodes else len(corners)
@@ -53,7 +50,7 @@ class Sampler:
         crs, middle = find_crs(mesh), None
         if is_geographic(crs):
             middle = np.degrees(np.angle(np.nanmean(np.exp(1j * np.radians(x)))))
-            x = _around(x, middle)
+            x = around(x, middle)
             if np.nanmax(x) - np.nanmin(x) > 180:
                 # Around a pole, neither longitudes nor east and north can be interpolated.
                 polar = {"epsg_code": "EPSG:3413" if np.nanmean(y) > 0 else "EPSG:3031"}
@@ -61,7 +58,7 @@ class Sampler:
                 crs, middle, self.polar_turn = polar, None, turn
         self.way = projection(places.crs, crs, places.x, places.y)
         if not (abs(plan_areas(x, y, corners)) > 0).any() or not self._overlaps(x, y, middle):
-            raise self._apart()
+            raise places.apart("model's mesh", mesh["x"].values, mesh["y"].values)
 
         search = dask.delayed(Search, pure=True)(x, y, corners, extra)
         nodes = np.hstack([corners, extra]) if on_nodes else corners[:, :0]
@@ -73,7 +70,7 @@ class Sampler:
         places = self.places
         if places.chunks is not None and "time" not in field.dims:
             return self._on(self.located_in_chunks, field)
-        # Its times are going to be put in one block, so it is evaluated on strips of each tile.
+        # All of the field's times will be in one block, so each tile is cut into strips.
         _, first, *others = self.located.chunks
         points = BLOCK_CELLS // 2 // math.prod(field.shape[:-1]) // math.prod(map(max, others))
         strips = [n for size in first for n in _lengths(tiles([size], max(points, 1)))]
@@ -83,7 +80,7 @@ class Sampler:
         pairs = zip(places.dims, places.chunks, strict=True)
         return result.chunk({dim: _cut_by_both(own, result.chunksizes[dim]) for dim, own in pairs})
 
-    def stages(self, scenes: tuple[int, ...]) -> tuple[Stage, Stage]:
+    def stages(self, scenes: tuple[int, ...]) -> tuple[_Stage, _Stage]:
         """What to do to a field before and after its means over the scenes, in these chunks.
 
         Means and interpolation commute, so the means are taken on whichever has fewer values.
@@ -158,21 +155,11 @@ class Sampler:
         return da.Array(graph, name, ((rows,), *map(_lengths, cuts)), float)
 
     def _overlaps(self, x: np.ndarray, y: np.ndarray, middle: float | None) -> bool:
-        there = self.places.mesh()
-        if self.places.is_grid:
-            rows, columns = (np.linspace(0, n - 1, 65).astype(int) for n in self.places.shape)
-            there = there[0][:, columns], there[1][rows]
+        there = moved(*self.places.thinned(), self.way, middle)
         return all(
             np.fmin.reduce(theirs, None) <= np.nanmax(ours)
             and np.fmax.reduce(theirs, None) >= np.nanmin(ours)
-            for theirs, ours in zip(_moved(*there, self.way, middle), (x, y), strict=True)
-        )
-
-    def _apart(self) -> InputError:
-        return InputError(
-            "The model and the observations do not overlap. The observations span "
-            f"{self.places.extent()}, and the model's mesh {self.extent}. Check both files' CRS, "
-            "and give one that is missing or wrong with crs= (--crs, --model-crs)."
+            for theirs, ours in zip(there, (x, y), strict=True)
         )
 
 
@@ -184,29 +171,18 @@ def _cut_by_both(first: tuple[int, ...], second: tuple[int, ...]) -> tuple[int, 
     return tuple(np.diff(np.union1d(np.cumsum(first), np.cumsum(second)), prepend=0).tolist())
 
 
-def _around(longitude: np.ndarray, middle: float) -> np.ndarray:
-    return np.asarray(longitude - 360 * np.round((longitude - middle) / 360))
-
-
 def _projected(
     longitude: np.ndarray, latitude: np.ndarray, corners: np.ndarray, crs: str, on_nodes: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The nodes in a polar projection, and the turn from east and north where the values are."""
     far = latitude * np.sign(np.nanmean(latitude)) < -45
-    x, y = Projection("EPSG:4326", crs, True)(longitude, np.where(far, np.nan, latitude))
+    way = Projection("EPSG:4326", crs, from_degrees=True)
+    x, y = way(longitude, np.where(far, np.nan, latitude))
     # The turn is that of the meridian, which holds at the pole itself too.
-    meridians = np.exp(1j * Projection("EPSG:4326", crs, True).angle(longitude, 0 * longitude))
+    meridians = np.exp(1j * way.angle(longitude, 0 * longitude))
     if not on_nodes:
         meridians = np.where(corners < 0, 0, (meridians * np.hypot(x, y))[corners]).sum(axis=1)
     return x, y, np.angle(meridians)
-
-
-def _moved(
-    x: np.ndarray, y: np.ndarray, way: Projection | None, middle: float | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """The places in the mesh's own coordinates."""
-    x, y = (x, y) if way is None else way(x, y)
-    return x if middle is None else _around(x, middle), y
 
 
 def _locate(
@@ -220,7 +196,7 @@ def _locate(
 ) -> np.ndarray:
     """For each point: its face or -1, the weights of that face's nodes, and any turn of axes."""
     x, y = np.broadcast_arrays(x, y)
-    there = [axis.ravel() for axis in _moved(x, y, way, middle)]
+    there = [axis.ravel() for axis in moved(x, y, way, middle)]
     faces = search.locate(*there)
     inside = slice(None) if (faces >= 0).all() else faces >= 0
     count = weigh * (search.corners.shape[1] + search.extra.shape[1])

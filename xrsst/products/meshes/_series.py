@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from dataclasses import dataclass
+from itertools import takewhile
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from xrsst._errors import InputError
 from xrsst.products.meshes._topology import step_numbers
 from xrsst.products.meshes._vtu import Vtu, listed
 
+#: The files that a folder or a pattern stands for, if it holds no grids or tables.
 SUFFIXES = (".vtu", ".pvtu", ".pvd")
 
 # Elmer's names for the partitions of one step, now and formerly.
@@ -32,8 +34,9 @@ def runs(files: list[str]) -> list[Run]:
     for file in (file for file in files if file.lower().endswith(".pvd")):
         timed: dict[float, list[str]] = defaultdict(list)
         for entry, attrs in listed(file, "DataSet", "file"):
-            timed[float(attrs.get("timestep") or 0)] += _partitions(entry)
-            covered |= {file, entry, *_partitions(entry)}
+            pieces = _partitions(entry)
+            timed[float(attrs.get("timestep") or 0)] += pieces
+            covered |= {file, entry, *pieces}
         if not timed:
             raise InputError(f"{file} lists no files. Name the VTU files themselves.")
         found.append(Run(file, [*timed.values()], np.array([*timed]) if len(timed) > 1 else None))
@@ -63,9 +66,9 @@ def _in_series(steps: list[Run]) -> list[Run]:
     numbers = [found for step in steps if (found := _NUMBER.search(step.path))]
     if len(steps) == 1 or len(numbers) < len(steps):
         return steps
-    times = np.array([Vtu(steps[0].steps[0][0]).time()], float)
-    if np.isfinite(times).all():
-        times = np.array([Vtu(step.steps[0][0]).time() for step in steps], float)
+    # Each file is read whole for its time, so stop at the first that has none.
+    stamps = (Vtu(step.steps[0][0]).time() for step in steps)
+    times = np.array([*takewhile(lambda time: time is not None, stamps)], float)
     if not np.isfinite(times).all() or len(set(times)) < len(steps):
         if not numbers[0][1]:
             return steps

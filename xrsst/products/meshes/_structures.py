@@ -7,11 +7,13 @@ as ISSM's time steps are, and otherwise just one.
 import re
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
+
+from xrsst.products._options import as_word
 
 Fields = dict[str, Callable[[], list[np.ndarray]]]
 
@@ -32,8 +34,7 @@ def from_matlab(path: str) -> tuple[Fields, set[str]]:
 
     def walk(name: str, items: list[Any]) -> None:
         if len(items) == 1 and isinstance(items[0], matlab.MatlabOpaque):
-            words = (word.decode() if isinstance(word, bytes) else word for word in items[0].item())
-            classes.add([word for word in words if isinstance(word, str)][-1])
+            classes.add(_words(items[0].item())[-1])
             return
         if len(items) == 1 and getattr(items[0], "dtype", None) == np.dtype(object):
             items = list(items[0].flat)
@@ -98,5 +99,8 @@ def _values(item: Any) -> list[np.ndarray]:
 
 
 def text(array: np.ndarray) -> str:
-    words = (w.decode(errors="replace") if isinstance(w, bytes) else w for w in array.flat)
-    return "".join(word for word in words if isinstance(word, str)).strip()
+    return "".join(_words(array.flat)).strip()
+
+
+def _words(items: Iterable[Any]) -> list[str]:
+    return [as_word(item) for item in items if isinstance(item, str | bytes)]

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xrsst._errors import InputError
-from xrsst.products._options import ReadOptions, fold
+from xrsst.products._options import ReadOptions, fold, only_choice
 
 LOCATIONS = ("node", "face")
 #: With a role after it, the attribute that names the variable to read if the user names none.
@@ -120,15 +120,8 @@ def only_velocity(
     pairs: Sequence[tuple[str, str]], name: str, reading: ReadOptions
 ) -> dict[str, str]:
     """The one pair of components among those that a format may hold, if the user names none."""
-    if named_values(reading) or not pairs:
-        return {}
-    choices = [f"vx={x},vy={y}" for x, y in pairs]
-    if len(pairs) > 1:
-        raise InputError(
-            f"{name} holds several velocities: {' or '.join(choices)}. "
-            f"Choose one, as in {reading.option('variables', choices[0])}."
-        )
-    return dict(zip(("vx", "vy"), pairs[0], strict=True))
+    choices = [] if named_values(reading) else [{"vx": x, "vy": y} for x, y in pairs]
+    return only_choice(choices, name, reading)
 
 
 def velocities(fields: Sequence[Any]) -> list[tuple[str, str]]:

@@ -10,7 +10,7 @@ import xarray as xr
 from xrsst._errors import InputError
 from xrsst.products._blocks import small
 from xrsst.products._crs import find_crs
-from xrsst.products._options import ReadOptions, find, listing
+from xrsst.products._options import ReadOptions, find, listing, stated
 from xrsst.products._remarks import note
 from xrsst.products.meshes._topology import (
     MOST_CORNERS,
@@ -29,8 +29,8 @@ def topologies(data: xr.Dataset) -> list[Hashable]:
 
 
 def read(data: xr.Dataset, name: str, reading: ReadOptions) -> xr.Dataset:
-    stated = _stated(data.variables[_topology(data, name, reading)])
-    needed = [stated["face_node_connectivity"], *stated.get("node_coordinates", "?").split()]
+    described = stated(data.variables[_topology(data, name, reading)])
+    needed = [described["face_node_connectivity"], *described.get("node_coordinates", "?").split()]
     if missing := [word for word in needed if word not in data.variables]:
         raise InputError(f"{name} lacks {listing(missing)}, part of its mesh. Add it to the file.")
     for word in reading.names():
@@ -41,7 +41,7 @@ def read(data: xr.Dataset, name: str, reading: ReadOptions) -> xr.Dataset:
                 "velocity on its nodes or faces."
             )
     table = small(data.variables[needed[0]])
-    table = table.transpose(_face_dimension(data, table, stated), ...)
+    table = table.transpose(_face_dimension(data, table, described), ...)
     axes = _node_coordinates(data, needed[1:], name, reading)
     x, y = (small(data.variables[axis]) for axis in axes)
     if x.attrs.get("standard_name") == "longitude":
@@ -57,19 +57,14 @@ def read(data: xr.Dataset, name: str, reading: ReadOptions) -> xr.Dataset:
             fields[key] = variable.to_base_variable().copy(deep=False)
             fields[key].dims = tuple(renamed.get(dim, dim) for dim in variable.dims)
     # The mesh's grid mapping holds for fields that name none.
-    mapping = (stated | _stated(data.variables[axes[0]])).get("grid_mapping")
+    mapping = (described | stated(data.variables[axes[0]])).get("grid_mapping")
     for variable in fields.values():
-        if mapping and "grid_mapping" not in _stated(variable) and variable.ndim:
+        if mapping and "grid_mapping" not in stated(variable) and variable.ndim:
             variable.attrs["grid_mapping"] = mapping
     mesh = mesh.assign(_on_own_times(fields)).assign_attrs(data.attrs)
     if _is_north(y) and not (reading.crs or find_crs(mesh) or {"v", "east"} & {*reading.variables}):
         _check_axes(mesh, name, reading)
     return with_default(mesh, "UGRID", only_velocity(velocities(list(fields)), name, reading))
-
-
-def _stated(variable: xr.Variable) -> dict[str, Any]:
-    """Decoding moves some attributes to the encoding."""
-    return {**variable.encoding, **variable.attrs}
 
 
 def _topology(data: xr.Dataset, name: str, reading: ReadOptions) -> Hashable:
@@ -89,10 +84,10 @@ def _topology(data: xr.Dataset, name: str, reading: ReadOptions) -> Hashable:
     return planes[0]
 
 
-def _face_dimension(data: xr.Dataset, table: xr.Variable, stated: dict[str, Any]) -> Hashable:
+def _face_dimension(data: xr.Dataset, table: xr.Variable, described: dict[str, Any]) -> Hashable:
     """UGRID asks for it to be named if it is not the table's first, but not every writer does."""
     fields = (v for v in data.variables.values() if v.attrs.get("location") == "face")
-    named = [stated.get("face_dimension"), *(dim for field in fields for dim in field.dims)]
+    named = [described.get("face_dimension"), *(dim for field in fields for dim in field.dims)]
     transposed = table.shape[0] <= MOST_CORNERS < table.shape[1]
     return next((dim for dim in named if dim in table.dims), table.dims[transposed])
 
@@ -160,10 +155,10 @@ def _on_own_times(fields: dict[Hashable, xr.Variable]) -> dict[Hashable, xr.Vari
     """XIOS puts snapshots and means along one dimension, and names each field's own times."""
     own: dict[Hashable, tuple[Hashable, str]] = {}
     for key, variable in fields.items():
-        for word in str(_stated(variable).get("coordinates", "")).split():
+        for word in str(stated(variable).get("coordinates", "")).split():
             time = fields.get(word)
             if time is not None and time.ndim == 1 and time.attrs.get("standard_name") == "time":
-                own |= dict.fromkeys([key, word, _stated(time).get("bounds")], (time.dims[0], word))
+                own |= dict.fromkeys([key, word, stated(time).get("bounds")], (time.dims[0], word))
     for key in own.keys() & fields.keys():
         shared, word = own[key]
         fields[key].dims = tuple(word if dim == shared else dim for dim in fields[key].dims)

@@ -14,12 +14,7 @@ from xrsst._errors import InputError
 from xrsst.products._options import ReadOptions
 from xrsst.products.meshes._series import Run
 from xrsst.products.meshes._surface import Block, upper_surface
-from xrsst.products.meshes._topology import (
-    new_mesh,
-    only_velocity,
-    velocities,
-    with_default,
-)
+from xrsst.products.meshes._topology import new_mesh, only_velocity, velocities, with_default
 from xrsst.products.meshes._vtu import Vtu, components, naming_damage
 
 # By VTK's numbers: linear cells, quadratic ones, and Lagrange's of any order.
@@ -114,10 +109,8 @@ def _blocks(pieces: list[tuple[Vtu, Any]], name: str) -> list[Block]:
                     edges[[10, 11]] = edges[[11, 10]]
                 table = nodes[ends[cells, None] - size + order]
                 blocks.append(Block(shape, table + first_node, cells + first_cell))
-        first_node, first_cell = (
-            first_node + int(piece.get("NumberOfPoints")),
-            first_cell + len(ends),
-        )
+        first_node += int(piece.get("NumberOfPoints"))
+        first_cell += len(ends)
     return blocks
 
 

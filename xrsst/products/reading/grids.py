@@ -15,7 +15,15 @@ import xarray as xr
 from xrsst._errors import InputError
 from xrsst.products import meshes
 from xrsst.products._blocks import BLOCK_CELLS, apply, is_lazy, small
-from xrsst.products._crs import Crs, Projection, find_crs, projection, to_degrees, with_crs
+from xrsst.products._crs import (
+    Crs,
+    Projection,
+    axis_units,
+    find_crs,
+    projection,
+    to_degrees,
+    with_crs,
+)
 from xrsst.products._sampling import Places, at_places
 from xrsst.products._scale import stretch
 
@@ -150,8 +158,7 @@ def placed_in(data: xr.Dataset, crs: Crs | None) -> xr.Dataset:
     in_map_metres = data.attrs.get("metres") == "map"
     data = turned(data, partial(_between, way, (own, crs) if in_map_metres else None), places)
     dims = DIMS if places.is_grid else places.dims
-    units = ("degrees_east", "degrees_north") if way.to_degrees else ("m", "m")
-    moved = zip("xy", way(*places.mesh()), units, strict=True)
+    moved = zip("xy", way(*places.mesh()), axis_units(way.to_degrees), strict=True)
     data = data.drop_vars(["x", "y"]).rename_dims(_AS_ROWS if places.is_grid else {})
     return with_crs(data.assign_coords({a: (dims, v, {"units": u}) for a, v, u in moved}), crs)
 
@@ -209,5 +216,5 @@ def _row_of_errors(
 
 
 def scaled_speed(speed: np.ndarray, *entries: np.ndarray) -> np.ndarray:
-    """Without a direction, by the mean of the matrix's two scales."""
+    """A speed has no direction, so it takes the geometric mean of the matrix's two scales."""
     return np.asarray(speed * np.sqrt(abs(entries[0] * entries[3] - entries[1] * entries[2])))

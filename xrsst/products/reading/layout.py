@@ -12,14 +12,16 @@ from xrsst._units import length_factor
 from xrsst.products import _crs, meshes
 from xrsst.products._blocks import small, take
 from xrsst.products._conventions import LATITUDES, LONGITUDES, NAMES
-from xrsst.products._options import MODEL, ReadOptions, Source, find, listing, named
+from xrsst.products._options import MODEL, ReadOptions, Source, find, listing, named, stated
 from xrsst.products._remarks import note
+from xrsst.products._sampling import spread
 
 # Set on the CRS of points whose components lie along the axes of some unnamed projection.
 UNKNOWN_AXES = "component_axes_unknown"
-# Attributes of data without a CRS: some places with their latitudes, to test an assumed one by;
-# and that the components point east and north.
-LANDMARKS, EAST_NORTH = "landmarks", "points_east_and_north"
+# On data without a CRS, this attribute lists some places with their latitudes, to test one by.
+LANDMARKS = "landmarks"
+# On data without a CRS, this attribute says that the components have yet to be rotated.
+EAST_NORTH = "points_east_and_north"
 
 _STANDARD_NAMES = {
     "x": ("projection_x_coordinate", "grid_longitude", "longitude"),
@@ -91,9 +93,9 @@ def find_layout(
         )
     if _crs.is_geographic(crs):
         xs = np.unwrap(xs, period=360) if "x" in dims.values() else _crs.in_one_piece(xs)
-    units = ("degrees_east", "degrees_north") if _crs.is_geographic(crs) else ("m", "m")
-    stated = all(length_factor(axis.attrs.get("units")) for axis in (x, y))
-    known = (crs is not None or stated) and not _crs.in_kilometres(crs)
+    units = _crs.axis_units(_crs.is_geographic(crs))
+    are_lengths = all(length_factor(axis.attrs.get("units")) for axis in (x, y))
+    known = (crs is not None or are_lengths) and not _crs.in_kilometres(crs)
     coords = {}
     for axis, values, unit, original in zip("xy", (xs, ys), units, (x, y), strict=True):
         steps = np.diff(values)
@@ -121,9 +123,7 @@ def landmarks(source: Source, layout: Layout) -> str | None:
     if lat is None or _crs.is_geographic(layout.crs) or variables[lat].dtype.kind not in "iuf":
         return None
     count = 3 if len(spatial) > 1 else 9
-    at = {
-        d: np.unique(np.linspace(0, source.data.sizes[d] - 1, count).astype(int)) for d in spatial
-    }
+    at = {dim: spread(np.arange(source.data.sizes[dim]), count) for dim in spatial}
     sizes = {dim: len(positions) for dim, positions in at.items()}
     own = {role: dim for dim, role in spatial.items()}
     axes = [xr.Variable([own[str(d)] for d in v.dims], v.values) for v in layout.coords.values()]
@@ -212,8 +212,7 @@ def _time_dimension(source: Source, dims: list[Hashable], reading: ReadOptions) 
 
 
 def _is_dated(variable: xr.Variable) -> bool:
-    units = str({**variable.encoding, **variable.attrs}.get("units"))
-    return variable.dtype.kind == "M" or " since " in units
+    return variable.dtype.kind == "M" or " since " in str(stated(variable).get("units"))
 
 
 def _find_crs(source: Source, name: str, axis: str, reading: ReadOptions) -> _crs.Crs | None:

@@ -14,11 +14,7 @@ from xrsst.products import _blocks, _remarks, meshes
 from xrsst.products._conventions import UNKNOWN, Convention, record_of
 from xrsst.products._crs import can_project, find_crs, is_geographic, projection, with_crs
 from xrsst.products._dates import as_dates
-from xrsst.products._options import (
-    ReadOptions,
-    Source,
-    listing,
-)
+from xrsst.products._options import ReadOptions, Source, listing
 from xrsst.products._scale import misplacement
 from xrsst.products.reading import values
 from xrsst.products.reading.decoding import decoded, gaps_of, unpacked
@@ -40,7 +36,7 @@ def was_opened(data: xr.Dataset) -> bool:
 
 
 def with_measures(data: xr.Dataset) -> xr.Dataset:
-    """Those of its product, for a Dataset from a release that did not record them."""
+    """Add its product's metres and year to a Dataset from a release that did not record them."""
     if not was_opened(data) or "year_days" in data.attrs:
         return data
     known = record_of(data.attrs["product"])
@@ -59,7 +55,8 @@ def read_one(source: Source, reading: ReadOptions, inspect: bool) -> xr.Dataset:
     velocities = [role for role in roles if not role.endswith("_error")]
     _check_shapes(source, roles, velocities[0])
     source = flatten_stations(source, roles[velocities[0]], reading)
-    layout = find_layout(source, roles[velocities[0]], reading, east_north=bool(row.east_north))
+    east_north = row.east_north not in (None, "possibly")
+    layout = find_layout(source, roles[velocities[0]], reading, east_north=east_north)
     factors, units = values.find_factors(source, roles, row, reading)
     if inspect and units == METRES_PER_YEAR:
         values.inspect(source, roles, factors, reading)
@@ -71,10 +68,8 @@ def read_one(source: Source, reading: ReadOptions, inspect: bool) -> xr.Dataset:
     arrays: dict[str, xr.Variable] = {}
     for role in velocities:
         stored, label = source.data.variables[roles[role]], f"{role}_error"
-        stated = source.data.variables[roles[label]] if label in roles else None
-        stated = (
-            _error_attribute(stored, row) if stated is None and not reading.is_model else stated
-        )
+        stated = None if reading.is_model else _error_attribute(stored, row)
+        stated = source.data.variables[roles[label]] if label in roles else stated
         error = None if stated is None else _arrange(stated, layout, chunks)
         gaps = gaps_of(stored, is_velocity=units == METRES_PER_YEAR)
         arrays[role] = decoded(_arrange(stored, layout, chunks), gaps, factors[role], error)
@@ -111,10 +106,15 @@ def _on_its_map(
     reading: ReadOptions,
     inspect: bool,
 ) -> xr.Dataset:
-    """With east and north rotated and the CRS tested; or without a CRS, ready for that later."""
+    """Test the CRS, and rotate east and north. Without a CRS, keep what those will need later."""
     attrs = source.data.attrs
     places = attrs.get(LANDMARKS) or (landmarks(source, layout) if inspect else None)
-    east_north = "vx" in data and (row.east_north == "always" or EAST_NORTH in attrs)
+    is_plain = is_geographic(layout.crs) and not re.search("rotat|ob_tran", str(layout.crs))
+    heading = "always" if EAST_NORTH in attrs else row.east_north
+    heading = heading if "vx" in data and not is_plain else None
+    east_north = heading in ("always", "likely")
+    if heading in ("likely", "possibly") or (east_north and layout.crs is not None):
+        _tell_heading(source.name, heading, reading, has_crs=layout.crs is not None)
     if layout.crs is None:
         return data.assign_attrs(
             ({LANDMARKS: places} if places else {}) | ({EAST_NORTH: 1} if east_north else {})
@@ -126,15 +126,25 @@ def _on_its_map(
             f"longitudes. If those are right, give the true CRS, as in "
             f"{reading.option('crs', 'EPSG:3413')}.",
         )
-    is_plain = is_geographic(layout.crs) and not re.search("rotat|ob_tran", str(layout.crs))
-    if not east_north or is_plain:
-        return data
-    _remarks.note(
-        f"rotated {reading.is_model}",
-        f"The components of {source.name} were taken to point east and north, and rotated. If they "
-        f"lie along x and y, name them with {reading.option('variables', 'vx=NAME,vy=NAME')}.",
-    )
-    return from_east_and_north(data, layout.crs)
+    return from_east_and_north(data, layout.crs) if east_north else data
+
+
+def _tell_heading(name: str, heading: str | None, reading: ReadOptions, *, has_crs: bool) -> None:
+    """Say how components that may point east and north were taken, and how to settle it."""
+    along_axes = reading.option("variables", "vx=NAME,vy=NAME")
+    if heading == "possibly":
+        text = (
+            "are described as east and north, which may mean the map's axes, and were taken to lie "
+            f"along x and y. If they do, name them with {along_axes}; to have them rotated, with "
+            f"{reading.option('variables', 'east=NAME,north=NAME')}."
+        )
+    else:
+        text = (
+            f"were taken to point east and north{', and rotated' * has_crs}. If they lie along x "
+            f"and y, name them with {along_axes}."
+        )
+    cause = "" if heading == "always" else "the direction of north"
+    _remarks.note(f"rotated {reading.is_model}", f"The components of {name} {text}", cause=cause)
 
 
 def _check_shapes(source: Source, roles: dict[str, str], first: str) -> None:

@@ -11,17 +11,15 @@ from xrsst._units import conversion, velocity_factor
 from xrsst.products import _crs, meshes
 from xrsst.products._blocks import small
 from xrsst.products._conventions import LATITUDES, LONGITUDES, NAMES, is_speed
-from xrsst.products._crs import find_crs, from_user, with_crs
 from xrsst.products._options import ReadOptions, Source, find, listing, named
 from xrsst.products._remarks import from_attribute, tell
 from xrsst.products.files import paths
+from xrsst.products.files.paths import Item
 from xrsst.products.reading.decoding import decoded, gaps_of, unpacked
 from xrsst.products.reading.grids import DIMS
 from xrsst.products.reading.layout import without_unplaced
 from xrsst.products.reading.variables import holds_velocity
 
-#: A file, or data that are already open.
-Item = str | xr.Dataset | xr.DataArray
 _IN_DEGREES = "x_and_y_are_longitude_and_latitude"
 
 
@@ -42,6 +40,14 @@ def from_residual_files(files: list[Item], reading: ReadOptions) -> xr.Dataset:
             "Several files of residuals must continue one another along obs or time, in the same "
             "units. Check one at a time; a model's file goes after --model."
         )
+    crs = _crs.find_crs(parts[0])
+    for part in parts[1:]:
+        axes = [small(part[axis].variable).values for axis in "xy" if axis in part.variables]
+        if len(axes) == 2 and _crs.projection(_crs.find_crs(part), crs, *axes):
+            raise InputError(
+                "The files of residuals have different CRSs, so their places cannot be compared. "
+                "Check one at a time, or form the residuals from all the observations at once."
+            )
     changing = [name for name in ("residual", "sigma") if name in parts[0]]
     try:
         return xr.concat(
@@ -92,10 +98,11 @@ def residual_file(file: Item, reading: ReadOptions) -> xr.Dataset:
             data = data.assign_coords({key: small(coordinate.variable)})
     if reading.var and is_speed(reading.var):
         data = data.assign_attrs(quantity="speed")
-    crs = find_crs(data) if reading.crs is None else from_user(reading.crs)
+    crs = _crs.find_crs(data) if reading.crs is None else _crs.from_user(reading.crs)
     if data.attrs.pop(_IN_DEGREES, False):
         return _from_degrees(data, crs)
-    return data if reading.crs is None and "spatial_ref" in data.coords else with_crs(data, crs)
+    is_attached = reading.crs is None and _crs.COORDINATE in data.coords
+    return data if is_attached else _crs.with_crs(data, crs)
 
 
 def _without_gaps(array: xr.DataArray) -> xr.Variable:
@@ -113,7 +120,7 @@ def _from_degrees(data: xr.Dataset, crs: _crs.Crs | None) -> xr.Dataset:
     if crs is None or _crs.is_geographic(crs):
         x = x.copy(data=_crs.in_one_piece(x.values))
         x.attrs, y.attrs = {"units": "degrees_east"} | x.attrs, {"units": "degrees_north"} | y.attrs
-        return with_crs(data.assign_coords(x=x, y=y), crs or _crs.LONGITUDE_LATITUDE)
+        return _crs.with_crs(data.assign_coords(x=x, y=y), crs or _crs.LONGITUDE_LATITUDE)
     sizes = {**y.sizes, **x.sizes}
     places = _crs.Projection("EPSG:4326", _crs.as_text(crs))(
         *(a.set_dims(sizes).values for a in (x, y))
@@ -122,7 +129,7 @@ def _from_degrees(data: xr.Dataset, crs: _crs.Crs | None) -> xr.Dataset:
     dims = [names.get(str(dim), dim) for dim in sizes]
     data = data.drop_vars(["x", "y"]).rename_dims(names)
     coords = {axis: (dims, p, {"units": "m"}) for axis, p in zip("xy", places, strict=True)}
-    return with_crs(data.assign_coords(coords), crs)
+    return _crs.with_crs(data.assign_coords(coords), crs)
 
 
 def _open(file: Item, reading: ReadOptions) -> Source:
@@ -132,7 +139,7 @@ def _open(file: Item, reading: ReadOptions) -> Source:
         )
     if isinstance(file, xr.Dataset):
         check_stamp(file)
-        return _with_named_axes(Source(file, "The Dataset"), reading, {})
+        return _with_named_axes(Source(file, "the Dataset"), reading, {})
     if paths.kind_of(file) == "store":
         meshes.refuse(file)
         return _with_named_axes(Source(paths.open_store(file), paths.name_of(file)), reading, {})

@@ -11,7 +11,7 @@ import xarray as xr
 from xrsst.products._blocks import small
 from xrsst.products._conventions import NAMES, Convention
 from xrsst.products._dates import seconds
-from xrsst.products._options import ReadOptions, Source, find, named
+from xrsst.products._options import ReadOptions, Source, as_word, find, named
 from xrsst.products.reading.layout import Layout, find_axis
 from xrsst.products.reading.spans import dated
 
@@ -89,9 +89,7 @@ def _fields(source: Source, along: Hashable | None, row: Convention) -> dict[str
 
 
 def _text(variable: xr.Variable) -> np.ndarray:
-    words = [
-        w.decode() if isinstance(w, bytes) else str(w) for w in variable.values.ravel().tolist()
-    ]
+    words = [*map(as_word, variable.values.ravel().tolist())]
     words = ["" if word in ("nan", "None") else word.strip().removesuffix(".0") for word in words]
     return np.array(words, object).reshape(variable.shape)
 

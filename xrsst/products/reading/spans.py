@@ -12,7 +12,7 @@ from xrsst._units import DAYS_IN_YEAR, velocity_factor
 from xrsst.products._blocks import small
 from xrsst.products._conventions import NAMES, Convention
 from xrsst.products._dates import YEAR, as_dates, calendar_period, from_years
-from xrsst.products._options import ReadOptions, Source, find
+from xrsst.products._options import ReadOptions, Source, find, stated
 from xrsst.products._remarks import note
 from xrsst.products.reading import names
 from xrsst.products.reading.names import Span
@@ -47,11 +47,8 @@ def dated(
     """
     time, start = fields["time"], fields["time_start"]
     middle = None if time is None else _stamps(source, time, row, reading)
-    kept = (
-        {}
-        if start is None
-        else {k: v for k, v in start.attrs.items() if k in (KIND, SLACK, STATED)}
-    )
+    # A Dataset that was opened before already says what its dates mean.
+    kept = {k: v for k, v in getattr(start, "attrs", {}).items() if k in (KIND, SLACK, STATED)}
     span, slack = _from_variables(source, fields, middle)
     if span is None and (middle is None or middle.size == 1):
         span = _from_attributes(source.data.attrs, lone=time is None)
@@ -136,9 +133,9 @@ def _from_variables(
             return Span(first, last, start.attrs.get(KIND, "pairs")), {}
     if time is None or middle is None:
         return None, {}
-    said = {**time.encoding, **time.attrs}
-    stated = said.get("bounds", said.get("climatology", "time_bnds"))
-    if name := find(source.data.variables, stated, "time_bnds", "time_bounds"):
+    said = stated(time)
+    given = said.get("bounds", said.get("climatology", "time_bnds"))
+    if name := find(source.data.variables, given, "time_bnds", "time_bounds"):
         bounds = small(source.data.variables[name]).transpose(*time.dims, ...)
         inherited = {"units": "years"} | {k: said[k] for k in ("units", "calendar") if k in said}
         bounds.attrs = inherited | bounds.attrs
@@ -181,8 +178,8 @@ def _from_period(source: Source, row: Convention, instants: bool, is_map: bool) 
     span = names.period_in_name(source.name, row, instants=instants)
     if not is_map:  # A table named after its year may hold any days of it.
         return span if span and names.dates_in_name(source.name) else None
-    stated = str(source.data.attrs.get("year", ""))
-    if span is None and (year := re.search(rf"(?<!\d){YEAR}(?!\d)", stated)):
+    given = str(source.data.attrs.get("year", ""))
+    if span is None and (year := re.search(rf"(?<!\d){YEAR}(?!\d)", given)):
         return names.period_in_name(year[0], row, instants=instants)
     return span
 
@@ -201,12 +198,10 @@ def _periods(
                 f"{reading.option('dates', 'years')} or months."
             )
         if not reading.is_model:
-            text = (
-                f"{source.name} is a mean with one date and no span, and was taken as an instant."
-            )
             note(
                 "means",
-                f"{text} Say what it is the mean of, as in {reading.option('dates', 'years')}.",
+                f"{source.name} is a mean with one date and no span, and was taken as an instant. "
+                f"Say what it is the mean of, as in {reading.option('dates', 'years')}.",
             )
         return None
     steps = np.diff(known)
@@ -218,8 +213,8 @@ def _periods(
     taken = f"the calendar {unit} of their dates" if unit else f"{days:.3g} days around their dates"
     note(
         f"means {reading.is_model}",
-        f"{source.name} holds means, but not their spans, which were taken as {taken}. If those "
-        "are not, give the time CF bounds.",
+        f"{source.name} holds means, but not their spans, which were taken as {taken}. If that "
+        "is wrong, give the time CF bounds.",
     )
     return bounds
 

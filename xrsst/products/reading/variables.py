@@ -17,10 +17,22 @@ from xrsst.products._conventions import (
     is_speed,
     is_velocity,
 )
-from xrsst.products._options import VALUE_ROLES, ReadOptions, Source, find, listing, named
+from xrsst.products._options import (
+    VALUE_ROLES,
+    ReadOptions,
+    Source,
+    as_word,
+    find,
+    listing,
+    named,
+    only_choice,
+)
 from xrsst.products._remarks import note
 
 _COMPASS = {"east": "vx", "north": "vy"}
+_EAST = re.compile(r"\b(east(wards?)?|zonal)\b", re.I)
+_EASTWARD = re.compile(r"\b(eastwards?|zonal|(true|geographic) east)\b", re.I)
+_OF_THE_MAP = re.compile(r"\b(x|grid|map|project\w+|stereographic|utm|easting)\b", re.I)
 
 
 def holds_velocity(source: Source) -> bool:
@@ -38,7 +50,7 @@ def with_bands_apart(source: Source, reading: ReadOptions) -> Source:
                 labels = data.variables[dim].values
             if np.shape(labels) != (array.sizes[dim],):
                 continue
-            labels = [word.decode() if isinstance(word, bytes) else str(word) for word in labels]
+            labels = [*map(as_word, labels)]
             if not any(is_velocity(word) or find(reading.names(), word) for word in labels):
                 continue
             # Errors may be a second variable over the same bands.
@@ -78,12 +90,8 @@ def recognise(source: Source, reading: ReadOptions) -> tuple[Convention, dict[st
 
     first = next(iter(roles.values()))
     row = _record(source, rows, first)
-    described = str(source.data.variables[first].attrs.get("standard_name"))
-    row = replace(row, east_north="always") if "eastward" in described else row
-    if "east" in reading.variables:
-        row = replace(row, east_north="always")
-    elif "vx" in reading.variables and row.east_north:
-        row = replace(row, east_north="unprojected")
+    row = replace(row, east_north=_east_north(source, first, row, reading))
+    row = replace(row, metres="ground") if row.east_north == "likely" else row
     if row.substitute:
         text = f"{first} in {source.name} is {row.substitute}."
         note(f"substitute {reading.is_model}", text, cause=row.substitute.partition(",")[0])
@@ -127,6 +135,24 @@ def _record(source: Source, rows: list[Convention], name: str) -> Convention:
     return described if row.product == UNKNOWN.product and described is not UNKNOWN else row
 
 
+def _east_north(source: Source, name: str, row: Convention, reading: ReadOptions) -> str | None:
+    """`Convention.east_north`, from the user, CF's standard name, the product or a description."""
+    attrs = source.data.variables[name].attrs
+    standard = str(attrs.get("standard_name"))
+    known = "always" if "eastward" in standard else row.east_north
+    if "east" in reading.variables:
+        return "always"
+    if "vx" in reading.variables:
+        return known and "unprojected"
+    words = f"{attrs.get('long_name')} {attrs.get('description')}".replace("_", " ")
+    is_open = row.product == UNKNOWN.product and not re.search("x_velocity", standard)
+    if known or not is_open or reading.var or not _EAST.search(words):
+        return known
+    # Many files say east where they mean the map's x.
+    is_plain = _EASTWARD.search(words) and not _OF_THE_MAP.search(words) and "x" not in name.lower()
+    return "likely" if is_plain else "possibly"
+
+
 def _unfiltered(name: str) -> str:
     return re.sub(rf"[_ -]({'|'.join(FILTERED)})$", "", name, flags=re.I)
 
@@ -145,14 +171,8 @@ def _search(source: Source, rows: list[Convention], reading: ReadOptions) -> dic
     found, lone = _candidates(source, [row for row in rows if not row.substitute], present)
     if not found and not lone:
         found, lone = _candidates(source, [row for row in rows if row.substitute], present)
-    if len(found) == 1:
-        return found[0]
     if found:
-        choices = [",".join(f"{k}={v}" for k, v in roles.items()) for roles in found]
-        raise InputError(
-            f"{source.name} holds several velocities: {' or '.join(choices)}. "
-            f"Choose one, as in {reading.option('variables', choices[0])}."
-        )
+        return only_choice(found, source.name, reading)
     cause = f"has {lone} but not the other component" if lone else "has no known velocity variable"
     raise InputError(
         f"{source.name} {cause}. It holds {listing(present)}. Give both components, and name "

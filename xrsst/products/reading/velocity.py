@@ -21,9 +21,7 @@ from xrsst.products._options import (
 from xrsst.products._times import steady
 from xrsst.products.files.paths import Paths, open_sources
 from xrsst.products.reading.grids import DIMS, has_several_grids
-from xrsst.products.reading.layout import (
-    without_unplaced,
-)
+from xrsst.products.reading.layout import without_unplaced
 from xrsst.products.reading.part import read_one, reopened, was_opened, with_measures
 from xrsst.products.reading.scenes import numbered
 from xrsst.products.reading.spans import PERIOD
@@ -56,52 +54,64 @@ def open_velocity(
 
     Parameters
     ----------
-    paths : path, glob, folder, URL, Dataset, or a list of these
-        NetCDF files, Zarr stores, GeoTIFFs (one per band, with the band and the dates in their
-        names), tables of points in CSV files or workbooks, or models on meshes (UGRID, MPAS, VTU,
-        ISSM and Firedrake).
-    variables : dict, optional
-        The file's name for any of ``vx``, ``vy``, ``vx_error``, ``vy_error``, ``v`` (speed),
-        ``v_error``, ``x``, ``y``, ``time``, ``time_start``, ``time_end`` and ``sensor``. For
-        GeoTIFFs, the part of the file name that marks the band. ``east`` and ``north`` name
-        components that point that way, which are then rotated to the axes of the CRS.
+    paths : str, path, xarray.Dataset, xarray.DataArray or list
+        The files to open, given by paths, patterns, folders or URLs, or data that are already open.
+        They may be NetCDF files, Zarr stores, GeoTIFFs, tables of points in CSV files or workbooks,
+        or models on meshes (UGRID, MPAS, VTU, ISSM and Firedrake). A GeoTIFF of one band has that
+        band and its dates in its name.
+    variables : dict or str, optional
+        The file's names for the variables that are not recognised, as in ``{"vx": "U", "vy": "V"}``
+        or ``"vx=U,vy=V"``. The keys are ``vx``, ``vy``, ``v`` (the speed), ``vx_error``,
+        ``vy_error``, ``v_error``, ``x``, ``y``, ``time``, ``time_start``, ``time_end`` and
+        ``sensor``. Use ``east`` and ``north`` for components that point that way, which are then
+        rotated to the axes of the CRS. For GeoTIFFs, give the part of the file's name that marks
+        the band.
     units : str, optional
-        The units of the stored values, such as ``"m/day"``. Replaces what the file says.
-    chunks : "auto", int, dict or None
-        Dask chunks, over ``time``, ``y``, ``x`` or ``obs``. ``"auto"`` makes blocks from whole
+        The units of the stored values, such as ``"m/day"``. They replace what the file says.
+    chunks : "auto", int, dict or None, default "auto"
+        The Dask chunks, over ``time``, ``y``, ``x`` or ``obs``. The default makes them from whole
         stored chunks, and leaves data that are already open as they are. None loads the data.
     crs : str, int or pyproj.CRS, optional
-        The CRS along whose axes the components lie. Replaces what the file says. Points given by
-        longitude and latitude are projected into it.
+        The coordinate reference system (CRS) along whose axes the components lie. It replaces what
+        the file says. Points that are given by longitude and latitude are projected into it.
     metres : {"map", "ground", "same"}, optional
-        Whether distances were measured on the map or on the ground. No value is changed here:
-        `residuals` converts a model to the observations' metres, unless the model's are "same".
+        Whether distances were measured on the map or on the ground. No value is changed here.
+        :func:`residuals` later converts a model to the observations' metres, unless the model was
+        opened with ``"same"``.
     year_days : float or "same", optional
-        The length of the year in the file's m/yr, such as 365. It is used as ``metres`` is.
+        The number of days in the year of the file's m/yr, such as 365. :func:`residuals` converts
+        a model to the observations' year, unless the model was opened with ``"same"``.
     dates : {"instants", "pairs", "means", "years", "months"}, optional
-        What the dates stand for, in place of what the file or its product suggests: snapshots,
-        image pairs, means over their spans, or means over the calendar year or month of each.
+        What the dates stand for, in place of what the file suggests. In the order above, the scenes
+        are snapshots, image pairs, means over their spans, or means over the calendar year or the
+        calendar month that holds each date.
     time : str, optional
-        Gives one field with no date: the mean of a period ("2016", "2016-07", "2015/2018" or
-        "mean" for all), or an instant ("2016-07-01", "first" or "last").
+        Reduces the data to one field with no date. A period gives its mean, as ``"2016"``,
+        ``"2016-07"`` and ``"2015/2018"`` do, and ``"mean"`` gives the mean of all times.
+        ``"2016-07-01"``, ``"first"`` and ``"last"`` each give the field at one instant.
     date_order : {"dmy", "mdy", "ymd"}, optional
-        For tables in which dates such as 01/02/2019 could be read in two ways.
+        The order of day, month and year in a table whose dates could be read in two ways, as
+        01/02/2019 can.
     decimal : {".", ","}, optional
-        For tables in which numbers such as 1,234 could be read in two ways.
+        The decimal mark of a table whose numbers could be read in two ways, as 1,234 can.
     encoding : str, optional
-        A table's text encoding, if it is neither Unicode nor Western European.
+        The text encoding of a table, if it is neither Unicode nor Western European.
 
     Returns
     -------
     xarray.Dataset
-        ``vx`` and ``vy``, or ``v`` if there is only a speed, on (time, y, x), (y, x) or (obs),
-        with NaN for gaps. ``vx_error`` and so on are there if the product has them, per scene or
-        per pixel as it gives them; a value whose error is not positive is a gap. Time is sorted,
-        and repeats are kept. Where known, scenes have the coordinates ``time_start``,
-        ``time_end``, ``sensor``, ``layer`` (the order of arrival) and ``scene`` (a unique name),
-        and the CRS is in ``spatial_ref``. The attributes say what was recognised. Scenes on
-        several grids are on (time, row, column), with ``x`` and ``y`` that vary with time. A
-        mesh is on ``node`` or ``face``, after any time.
+        The components ``vx`` and ``vy``, or ``v`` if the file has only a speed, with NaN for gaps.
+        Any errors are in ``vx_error``, ``vy_error`` or ``v_error``, per scene or per pixel as the
+        product gives them. A value whose error is not positive becomes a gap.
+
+        A stack has the dimensions (time, y, x), a map has (y, x), and points have (obs). Scenes on
+        several grids have (time, row, column), and their ``x`` and ``y`` vary with time. A mesh
+        has ``node`` or ``face``, after any time.
+
+        Time is sorted, and repeated times are kept. Where they are known, scenes have the
+        coordinates ``time_start``, ``time_end``, ``sensor``, ``layer`` (the order of arrival) and
+        ``scene`` (a unique name). The CRS is in ``spatial_ref``, and the attributes say what was
+        recognised.
 
     Raises
     ------
@@ -140,7 +150,7 @@ def read(paths: Paths, reading: ReadOptions) -> xr.Dataset:
 
 
 def read_each(sources: list[Source], reading: ReadOptions) -> list[xr.Dataset]:
-    """Each with its remarks in its attributes, for `joined` to tell once for all."""
+    """A Dataset for each source. Remarks stay in its attributes, so `joined` tells each once."""
     inspected, parts = set(np.linspace(0, len(sources) - 1, _INSPECTED_FILES).astype(int)), []
     for i, source in enumerate(sources):
         with _remarks.gathered() as found:
@@ -222,16 +232,12 @@ def as_product(data: Paths, reading: ReadOptions) -> xr.Dataset:
 
 
 def _rechunk(data: xr.Dataset, chunks: Any) -> xr.Dataset:
-    if isinstance(chunks, Mapping):
+    if by_dim := isinstance(chunks, Mapping):
         chunks = {"time" if dim == "mid_date" else dim: size for dim, size in chunks.items()}
         if unknown := set(chunks) - {"time", "y", "x", "obs"}:
             raise InputError(f"chunks= is over time, y, x or obs, not {listing(unknown)}.")
     for name, array in data.data_vars.items():
         if array.dims not in ((), ("time",)):
-            own = (
-                {d: chunks[d] for d in array.dims if d in chunks}
-                if isinstance(chunks, dict)
-                else chunks
-            )
+            own = {d: chunks[d] for d in array.dims if d in chunks} if by_dim else chunks
             data = data.assign({name: array.variable.chunk(own)})
     return data
