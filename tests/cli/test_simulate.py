@@ -1,4 +1,5 @@
 import json
+import shlex
 import subprocess
 import sys
 import time
@@ -16,6 +17,13 @@ def test_the_default_is_the_papers_misspecified_case(tmp_path, capsys):
     assert main(["simulate", "poisson", "-o", str(tmp_path / "runs.zarr")]) == 0
     assert "theta = (3.837, -1.799)" in capsys.readouterr().out
     xr.testing.assert_equal(xr.open_zarr(tmp_path / "runs.zarr"), simulate(Poisson(), runs=100))
+
+
+def test_the_command_that_it_suggests_can_be_pasted(tmp_path, capsys):
+    store = str(tmp_path / "my runs.nc")
+    assert main(["simulate", "poisson", "--runs", "1", "-o", store]) == 0
+    suggested = capsys.readouterr().out.splitlines()[-1].partition(": ")[2]
+    assert shlex.split(suggested) == ["xrsst", "check", store]
 
 
 def test_options_reach_the_experiment(tmp_path):

@@ -79,3 +79,9 @@ def test_a_missing_extra_is_named_before_any_work(reproduce, monkeypatch, tmp_pa
     assert status == 2
     assert "'plot' extra" in err
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.filterwarnings("always::xrsst.ReliabilityWarning")
+def test_the_study_that_misstates_sigma_on_purpose_prints_no_warning(reproduce):
+    status, _, err = reproduce("sigma")
+    assert status == 0 and "warning" not in err

@@ -314,3 +314,10 @@ def test_greenland(real_data, bank):
     evidence, _, pattern = xrsst.eprocess(data, bank).sst.plot.summary(data).axes[:3]
     assert evidence.lines[0].get_ydata()[0] > 1e6 and evidence.get_yscale() == "symlog"
     assert pattern.collections[0].get_array().count() == data.residual.count()
+
+
+@pytest.mark.parametrize("figure", ["pattern", "summary"])
+@pytest.mark.parametrize("top", [0, -1, 2.5])
+def test_the_number_of_patterns_to_fit_must_be_a_count(poisson, figure, top):
+    with pytest.raises(xrsst.InputError, match="top must be a whole number"):
+        getattr(xrsst.eprocess(poisson).sst.plot, figure)(poisson, top=top)

@@ -1,3 +1,4 @@
+import errno
 import json
 import os
 import shutil
@@ -142,11 +143,17 @@ def test_an_address_loses_its_password_and_signature(findings, tmp_path):
     assert "localhost/v.zarr?…&#x27; --alpha 0.1" in page
 
 
-def test_an_earlier_report_survives_a_refusal_and_a_failure(findings, tmp_path):
+def test_an_earlier_report_survives_a_refusal_and_a_failure(findings, tmp_path, monkeypatch):
     path = tmp_path / "report.html"
     path.write_text("earlier")
     with pytest.raises(xrsst.InputError, match="exists"):
         findings.to_html(path)
-    with pytest.raises(KeyError, match="rejected"):
-        changed(findings, result=xr.Dataset()).to_html(path, overwrite=True)
+
+    def fill_the_disk(target, text, **_):
+        target.write_bytes(text[:100].encode())
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(Path, "write_text", fill_the_disk)
+    with pytest.raises(OSError, match="No space left"):
+        findings.to_html(path, overwrite=True)
     assert path.read_text() == "earlier" and list(tmp_path.iterdir()) == [path]

@@ -34,11 +34,13 @@ class _Family:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Bank:
-    """Experts, each betting on spatial patterns, with a prior over them.
+    """A set of experts, each of which bets that the residuals hold a certain pattern.
 
-    Get one from a function of :mod:`xrsst.banks`; the constructor is private. ``a + b`` holds
-    the experts of both, and gives each bank an equal share of the prior. ``3 * a + b`` gives
-    ``a`` three quarters. ``len(bank)`` counts the experts.
+    Make one with a function of :mod:`xrsst.banks`, and not with this constructor. Its prior says
+    how the starting wealth is shared among the experts.
+
+    Banks can be added. ``a + b`` holds the experts of both and gives each bank half of the prior,
+    and ``3 * a + b`` gives ``a`` three quarters. ``len(bank)`` counts the experts.
     """
 
     _families: tuple[_Family, ...]
@@ -49,7 +51,7 @@ class Bank:
 
     @property
     def experts(self) -> pd.DataFrame:
-        """A row for each expert: its pattern, kind, amplitude and prior.
+        """A table with each expert's pattern, kind, amplitude and prior.
 
         A bank with ``coords=None`` is listed as it would be for data with ``x`` alone.
         """
@@ -63,8 +65,9 @@ class Bank:
         Parameters
         ----------
         weights
-            A positive weight for each row of :attr:`experts`; or a mapping from the labels of
-            some experts or patterns to factors on their present prior. Weights are normalised.
+            Either a positive weight for each row of :attr:`experts`, or a mapping from the labels
+            of some experts or patterns to factors on their present prior. The weights are then
+            scaled to add up to 1.
         """
         if any(family.coords is None for family in self._families):
             raise InputError("A prior needs a fixed list of experts. Give the bank coords= first.")
@@ -79,7 +82,9 @@ class Bank:
         else:
             prior = np.array([positive("A prior weight", weight) for weight in weights])
             if len(prior) != len(table):
-                raise InputError(f"Give {len(table)} weights, one an expert, not {len(prior)}.")
+                raise InputError(
+                    f"Give {len(table)} weights, one for each expert, not {len(prior)}."
+                )
         return replace(self, _prior=tuple(prior.tolist()))
 
     def __add__(self, other: "Bank") -> "Bank":

@@ -29,39 +29,35 @@ def from_patterns(
     domain: Mapping[str, tuple[float, float]] | None = None,
     scale: float | None = None,
 ) -> Bank:
-    """A bank of your own patterns. Choose them before you look at the residuals.
+    """Make a bank of your own patterns. Choose them before you look at the residuals.
 
     Parameters
     ----------
     patterns
-        A mapping from names to NumPy functions, which get one array for each of ``coords``,
-        mapped to [0, 1]. Or a DataArray with a ``pattern`` dimension, which is loaded, and in
-        which NaN counts as 0. On a grid with one or two coordinates it is interpolated linearly
-        to the observations, which it must cover. Along ``obs``, or dimensions without
-        coordinates, it is matched to the residuals one to one.
+        Either a mapping from names to NumPy functions, or a DataArray with a ``pattern``
+        dimension. A function gets one array for each of ``coords``, mapped to [0, 1].
+
+        A DataArray is loaded into memory, and NaN in it counts as 0. If it is a grid with one or
+        two coordinates, it is interpolated linearly to the observations, which it must cover. If
+        it lies along ``obs``, or along dimensions without coordinates, it is matched to the
+        residuals one to one.
     amplitudes
         Each pattern gets an expert for each of these, with either sign. The prior is uniform.
     coords
         The arguments of the functions. The default is ``x``, or ``x`` and ``y`` if they take two.
-    domain
-        Bounds that map a coordinate to [0, 1], as in ``{"x": (0, 50e3)}``. The default is the
-        coordinate's ``domain`` attribute, or else its range.
-    scale
-        Amplitudes are multiples of this value, in the residual's units. By default they are
-        multiples of each observation's own σ.
+    domain, scale
+        These are as for :func:`smooth`.
 
     Examples
     --------
     >>> len(from_patterns({"front": lambda x: x**8}, amplitudes=[1, 2]))
     4
     """
-    sizes = checked_amplitudes(amplitudes)
+    sizes, count = checked_amplitudes(amplitudes), 0
     if isinstance(patterns, xr.DataArray) and "pattern" in patterns.dims:
         count = patterns.sizes["pattern"]
     elif isinstance(patterns, Mapping) and all(map(callable, patterns.values())):
         count = len(patterns)
-    else:
-        count = 0
     if not count:
         raise InputError(
             "patterns must be a DataArray with a 'pattern' dimension, or a mapping from names to "

@@ -1,5 +1,6 @@
 """Patterns, the experts that bet on them, and the labels by which people read both."""
 
+import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -84,6 +85,13 @@ class Expert:
         if self.kind == "joint":
             return f"{len(self.patterns)} patterns jointly"
         return labels[self.patterns[0]]
+
+
+def cosines(frequencies: int, coords: tuple[str, ...]) -> dict[tuple[int, ...], Pattern]:
+    """The products cos(iπx)·cos(jπy) with i + j ≤ ``frequencies``, by (i, j), smoothest first."""
+    every = itertools.product(range(frequencies + 1), repeat=len(coords))
+    orders = sorted((order[::-1] for order in every if sum(order) <= frequencies), key=sum)
+    return {order: Pattern.product(coords, tuple(map(Factor, order))) for order in orders}
 
 
 def _label(

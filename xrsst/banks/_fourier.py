@@ -22,7 +22,7 @@ def fourier_polynomial(
     domain: Mapping[str, tuple[float, float]] | None = None,
     scale: float | None = None,
 ) -> Bank:
-    """The bank of Kazlauskaite's paper: fixed amplitudes on sines, cosines and powers.
+    """Make the bank of Kazlauskaite's paper, with fixed amplitudes on sines, cosines and powers.
 
     The patterns are sin(jπx), cos(jπx) and (x − ½)^d, with x mapped to [0, 1]. With two
     coordinates they are those of x, those of y, and every product of the two.
@@ -30,19 +30,15 @@ def fourier_polynomial(
     Parameters
     ----------
     frequencies
-        The highest j.
+        The highest j, which is the number of half-waves across the domain.
     degrees
-        The highest d.
+        The highest power d.
     amplitudes
         Each pattern gets an expert for each of these, with either sign. The prior is uniform.
     coords
-        One or two coordinates of the data.
-    domain
-        Bounds that map a coordinate to [0, 1], as in ``{"x": (0, 50e3)}``. The default is the
-        coordinate's ``domain`` attribute, or else its range.
-    scale
-        Amplitudes are multiples of this value, in the residual's units. By default they are
-        multiples of each observation's own σ.
+        The one or two coordinates along which the patterns vary.
+    domain, scale
+        These are as for :func:`smooth`.
 
     Examples
     --------

@@ -22,27 +22,22 @@ def localised(
     amplitudes: Sequence[float] = (0.5, 2.0),
     scale: float | None = None,
 ) -> Bank:
-    """Gaussian bumps at several scales, which answer "where is my model wrong?".
+    """Make a bank of Gaussian bumps of several widths, for errors that are confined to a place.
 
-    Level l has 3·2^l bumps along each coordinate, each with a standard deviation of two thirds
-    of their spacing. Every level gets the same share of the prior. Results carry each bump's
-    ``centre_x`` and ``width_x`` (and so on) in the data's coordinates.
+    The coarsest level has 3 bumps along each coordinate, and each further level has twice as
+    many. A bump's standard deviation is two thirds of their spacing. Every level gets the same
+    share of the prior. :func:`xrsst.attribute` gives each bump's place and size in the data's
+    coordinates, with names such as ``centre_x`` and ``width_x``.
 
     Parameters
     ----------
-    coords
-        One or two coordinates. The default is ``x``, and ``y`` too where the data have it.
-    domain
-        Bounds that map a coordinate to [0, 1], as in ``{"x": (0, 50e3)}``. The default is the
-        coordinate's ``domain`` attribute, or else its range.
+    coords, domain, scale
+        These are as for :func:`smooth`.
     levels
-        The number of scales. With 4, widths run from 2/9 to 1/36 of the domain.
+        The number of different widths. With 4, widths run from 2/9 to 1/36 of the domain.
     amplitudes
-        Typical heights: the standard deviations of the normal distributions that they are
-        drawn from.
-    scale
-        Amplitudes are multiples of this value, in the residual's units. By default they are
-        multiples of each observation's own σ.
+        The typical heights of a bump. Each is the standard deviation of a normal distribution
+        from which the height is drawn.
 
     Examples
     --------

@@ -9,14 +9,14 @@ import numpy as np
 
 from xrsst._errors import InputError
 
-MOST_PATTERNS, MOST_EXPERTS, MOST_JOINT = 4096, 65_536, 256
+_MOST_PATTERNS, _MOST_EXPERTS, _MOST_JOINT = 4096, 65_536, 256
 
 
 def check_size(patterns: int, experts: int, joint: int = 0) -> None:
     for count, limit, what in (
-        (patterns, MOST_PATTERNS, "patterns"),
-        (experts, MOST_EXPERTS, "experts"),
-        (joint, MOST_JOINT, "patterns in one joint bet"),
+        (patterns, _MOST_PATTERNS, "patterns"),
+        (experts, _MOST_EXPERTS, "experts"),
+        (joint, _MOST_JOINT, "patterns in one joint bet"),
     ):
         if count > limit:
             raise InputError(

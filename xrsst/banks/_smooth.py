@@ -1,6 +1,5 @@
 """The default bank: smooth errors of any size."""
 
-import itertools
 import math
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -8,9 +7,8 @@ from functools import partial
 import numpy as np
 
 from xrsst.banks._bank import BUILDERS, Bank, new_bank
-from xrsst.banks._experts import Expert, Pattern
+from xrsst.banks._experts import Expert, cosines
 from xrsst.banks._options import check_size, checked_amplitudes, whole
-from xrsst.engine.factors import Factor
 
 #: The share of the prior on joint experts: few errors are one pure pattern.
 _JOINT_SHARE = 0.85
@@ -32,15 +30,17 @@ def smooth(
     amplitudes: Sequence[float] = (0.04, 0.15, 0.6),
     scale: float | None = None,
 ) -> Bank:
-    """The default bank: cosines and a constant, singly and jointly, at continuous amplitudes.
+    """Make the default bank, which bets on smooth errors of any size.
 
-    The patterns are cos(iπx)·cos(jπy) with i + j ≤ ``frequencies``. Amplitudes are drawn from
-    normal distributions, so any error within their span is found once the data suffice.
+    The patterns are cos(iπx)·cos(jπy) with i + j ≤ ``frequencies``. They include a constant.
+    Experts bet on them singly and jointly, with amplitudes that are drawn from normal
+    distributions, so any sum of these patterns is found once there are enough data.
 
     Parameters
     ----------
     coords
-        One or two coordinates. The default is ``x``, and ``y`` too where the data have it.
+        The one or two coordinates along which the patterns vary. The default is ``x``, and ``y``
+        too where the data have it.
     domain
         Bounds that map a coordinate to [0, 1], as in ``{"x": (0, 50e3)}``. The default is the
         coordinate's ``domain`` attribute, or else its range.
@@ -66,9 +66,8 @@ def smooth(
 def _experts(frequencies: int, sizes: list[float], coords: tuple[str, ...]) -> list[Expert]:
     count = math.comb(frequencies + len(coords), len(coords))
     check_size(count, (count + len(_BANDS)) * len(sizes), joint=count)
-    every = itertools.product(range(frequencies + 1), repeat=len(coords))
-    orders = sorted((order[::-1] for order in every if sum(order) <= frequencies), key=sum)
-    patterns = [Pattern.product(coords, tuple(map(Factor, order))) for order in orders]
+    by_order = cosines(frequencies, coords)
+    orders, patterns = list(by_order), list(by_order.values())
     # The amplitude at which a pattern's root mean square is 1. A stationary field's power goes
     # with its square too: an order of 0 gets half as much as its neighbours.
     peaks = np.sqrt(2.0 ** np.count_nonzero(orders, axis=1))

@@ -12,7 +12,7 @@ import numpy as np
 from xrsst.banks._experts import Expert
 from xrsst.betting import _signs
 from xrsst.betting._mixture import MIXTURE, SCALE_FREE
-from xrsst.betting._rule import Onset, Rule, staked_experts
+from xrsst.betting._rule import Onset, Rule, priors_of, staked_experts
 from xrsst.engine import onset
 from xrsst.engine.onset import Onsets
 from xrsst.engine.spec import SumSpec
@@ -50,24 +50,20 @@ def _with_onsets(
         return Onsets.of(state[..., memory * spec.patterns :])
 
     def likeliest(spec: SumSpec, experts: tuple[Expert, ...], state: np.ndarray) -> np.ndarray:
-        return onsets(spec, state).likeliest(_priors(experts))
+        return onsets(spec, state).likeliest(priors_of(experts))
 
     return replace(
         base,
         name=f"{base.name} with onsets",
         experts=partial(staked_experts, "onset", stakes),
         state_size=lambda spec: memory * spec.patterns + onset.size(spec.patterns * len(stakes)),
-        advance=lambda experts: partial(_advance, gains, memory, _priors(experts)),
+        advance=lambda experts: partial(_advance, gains, memory, priors_of(experts)),
         log_wealth=lambda spec, state: onsets(spec, state).log_wealth,
         spec_options={"bets": False},
         signed=True,
         onset=Onset(likeliest, len(stakes), of_regions),
         fewest_steps=_signs.SIGNS.fewest_steps if memory else base.fewest_steps,
     )
-
-
-def _priors(experts: tuple[Expert, ...]) -> np.ndarray:
-    return np.array([expert.prior for expert in experts])
 
 
 def _advance(

@@ -38,17 +38,21 @@ def observed(contest: Contest, *_: np.ndarray) -> np.ndarray:
     by at least the root of ΣD², as it always does if it loses every scene.
     """
     sizes = _mixed(_normal, contest.difference, contest.squares, contest.first_square)
-    won, lost = (count[..., None] for count in (contest.above, contest.below))
-    each = won * log_gain(_STAKES) + lost * log_gain(-_STAKES)
-    signs = np.logaddexp.reduce(each, axis=-1) - math.log(len(_STAKES))
+    signs = sign_wealth(_STAKES, contest.above, contest.below)
     clear = contest.difference >= np.sqrt(contest.squares) * (1 - ROUNDING)
     signs = np.where(clear, signs, np.minimum(signs, 0))
     return np.where(contest.squares > 0, np.logaddexp(sizes, signs) - math.log(2), 0.0)
 
 
 def log_gain(bet: np.ndarray) -> np.ndarray:
-    """Of the factor eˣ/cosh x."""
+    """The log of the fair factor eˣ/cosh x."""
     return math.log(2) - np.logaddexp(0, -2 * bet)
+
+
+def sign_wealth(stakes: np.ndarray, won: np.ndarray, lost: np.ndarray) -> np.ndarray:
+    """The log-wealth of an equal mixture of these stakes, after so many signs of each kind."""
+    each = won[..., None] * log_gain(stakes) + lost[..., None] * log_gain(-stakes)
+    return np.logaddexp.reduce(each, axis=-1) - math.log(len(stakes))
 
 
 def _mixed(

@@ -68,6 +68,10 @@ class Rule:
     onset: Onset | None = None
 
 
+def priors_of(experts: tuple[Expert, ...]) -> np.ndarray:
+    return np.array([expert.prior for expert in experts])
+
+
 def staked_experts(kind: str, stakes: np.ndarray, bank: BoundBank) -> tuple[Expert, ...]:
     """One for each pattern and stake. A joint expert's prior is spread by its spectrum."""
     priors = np.zeros(len(bank.patterns))

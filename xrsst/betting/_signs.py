@@ -1,7 +1,8 @@
 """Bets that a pattern keeps its sign from scene to scene.
 
-The state holds each pattern's sum of squared projections and their count, then each expert's
-log-wealth.
+A scene multiplies an expert's wealth by e^(λu) / cosh(λu), where λ is the stake and u the scene's
+projection over the root mean square of those so far. The state holds each pattern's sum of squared
+projections and their count, then each expert's log-wealth.
 """
 
 import math
@@ -11,11 +12,12 @@ import numpy as np
 
 from xrsst.betting import _pairs
 from xrsst.betting._pairs import log_gain
-from xrsst.betting._rule import Rule, staked_experts
+from xrsst.betting._rule import Rule, priors_of, staked_experts
 from xrsst.betting._series import RegionEvidence, Series
 from xrsst.engine.sums import Sums
 
 STAKES = np.array([sign * size for size in (0.25, 0.5, 1, 2, 4) for sign in (1, -1)])
+_log_wealth = partial(_pairs.sign_wealth, STAKES[STAKES > 0])
 
 
 def gains(steps: Sums, memory: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -61,13 +63,6 @@ def _regions(series: Series, alpha: float) -> RegionEvidence:
     return RegionEvidence(np.logaddexp(above, below) - math.log(2), lower, upper)
 
 
-def _log_wealth(won: np.ndarray, lost: np.ndarray) -> np.ndarray:
-    """Of the mixture of positive stakes, after so many signs of each kind."""
-    stakes = STAKES[STAKES > 0]
-    each = won[..., None] * log_gain(stakes) + lost[..., None] * log_gain(-stakes)
-    return np.logaddexp.reduce(each, axis=-1) - math.log(len(stakes))
-
-
 def _ruled_out(scenes: int, alpha: float) -> int:
     """A shift with fewer than this many scenes on one side has a wealth of 1/α or more."""
     few = np.arange(scenes // 2 + 1)
@@ -76,7 +71,7 @@ def _ruled_out(scenes: int, alpha: float) -> int:
 
 
 def _fewest_scenes(alpha: float) -> int:
-    """The t-th scene has |u| ≤ √t."""
+    """At best, scene t has a projection of √t times the root mean square of those so far."""
     scenes, log_wealth = 0, np.zeros(len(STAKES))
     while np.logaddexp.reduce(log_wealth) < math.log(len(STAKES) / alpha):
         scenes += 1
@@ -88,7 +83,7 @@ SIGNS = Rule(
     "signs",
     experts=partial(staked_experts, "sign", STAKES),
     state_size=lambda spec: spec.patterns * (2 + len(STAKES)),
-    advance=lambda experts: partial(_advance, np.array([expert.prior for expert in experts])),
+    advance=lambda experts: partial(_advance, priors_of(experts)),
     log_wealth=lambda spec, state: state[..., 2 * spec.patterns :],
     spec_options={"bets": False},
     resists_outliers=True,

@@ -27,8 +27,14 @@ def register(commands: Any) -> None:
     )
     parser.set_defaults(run=run)
     add = parser.add_argument
-    add("names", nargs="*", metavar="NAME", help="the experiments to run (all)")
-    add("-o", "--output", default="reproduction", metavar="DIR", help="a folder (reproduction)")
+    add("names", nargs="*", metavar="NAME", help="the experiments to run (default: all)")
+    add(
+        "-o",
+        "--output",
+        default="reproduction",
+        metavar="DIR",
+        help="the folder to write (default: reproduction)",
+    )
     add("--overwrite", action="store_true", help="replace these experiments' files in DIR")
 
 

@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+import shlex
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -23,24 +24,43 @@ def register(commands: Any) -> None:
 
     poisson = _problem(problems, "poisson", Poisson, "diffusion on an interval", ["embedded"])
     poisson.add_argument(
-        "--misspecification", choices=MISSPECIFICATIONS, help="what the model lacks (linear)"
+        "--misspecification",
+        choices=MISSPECIFICATIONS,
+        help="what the model lacks (default: linear)",
     )
-    poisson.add_argument("--strength", type=float, help="from 0, a right model, to 1 (1)")
-    poisson.add_argument("--elements", type=int, metavar="N", help="finite elements (500)")
+    poisson.add_argument(
+        "--strength", type=float, help="from 0, for a right model, to 1 (default: 1)"
+    )
+    poisson.add_argument(
+        "--elements", type=int, metavar="N", help="the number of finite elements (default: 500)"
+    )
 
     stokes = _problem(problems, "stokes", Stokes, "flow over basal drag", list(Stokes._BACKENDS))
-    stokes.add_argument("--walls", choices=["open", "no-slip"], help="the side walls (open)")
+    stokes.add_argument(
+        "--walls", choices=["open", "no-slip"], help="the side walls (default: open)"
+    )
 
     ice = _problem(problems, "icestream", IceStream, "an ice stream", list(IceStream._BACKENDS))
-    ice.add_argument("--temperature", type=float, metavar="KELVIN", help="of the ice (255)")
-    ice.add_argument("--location-seed", type=int, metavar="S", help="of the 200 locations (0)")
+    ice.add_argument(
+        "--temperature", type=float, metavar="KELVIN", help="of the ice (default: 255)"
+    )
+    ice.add_argument(
+        "--location-seed", type=int, metavar="S", help="the seed of the 200 locations (default: 0)"
+    )
 
     for flow, cells in ((stokes, Stokes.cells), (ice, IceStream.cells)):
         flow.add_argument(
-            "--parameters", type=int, metavar="K", help="fitted coefficients; the truth has 4 (3)"
+            "--parameters",
+            type=int,
+            metavar="K",
+            help="how many coefficients to fit, of the truth's 4 (default: 3)",
         )
         flow.add_argument(
-            "--cells", type=int, nargs=2, metavar=("NX", "NY"), help=f"the mesh {cells}"
+            "--cells",
+            type=int,
+            nargs=2,
+            metavar=("NX", "NY"),
+            help=f"the cells of the mesh (default: {cells[0]} {cells[1]})",
         )
 
 
@@ -48,22 +68,22 @@ def _problem(
     problems: Any, name: str, model: type, summary: str, backends: list[str]
 ) -> argparse.ArgumentParser:
     parser: argparse.ArgumentParser = problems.add_parser(
-        name, help=summary, description=f"Simulate {summary}. Defaults are in brackets."
+        name, help=summary, description=f"Simulate {summary}."
     )
     parser.set_defaults(model=model)
     add = parser.add_argument
     add("-o", "--output", required=True, metavar="STORE", help="a Zarr store, or a .nc file")
     add("--overwrite", action="store_true", help="replace STORE if it exists")
-    add("--runs", type=int, default=100, metavar="N", help="Monte Carlo runs (100)")
-    add("--seed", type=int, default=0, metavar="S", help="of the noise and its order (0)")
-    add("--sigma", type=float, help="standard deviation of the noise (the paper's)")
+    add("--runs", type=int, default=100, metavar="N", help="Monte Carlo runs (default: 100)")
+    add("--seed", type=int, default=0, metavar="S", help="the seed of the noise (default: 0)")
+    add("--sigma", type=float, help="the noise's standard deviation (default: the paper's)")
     add(
         "--refit",
         action=argparse.BooleanOptionalAction,
-        help="fit each run's noisy data, not the noise-free truth (only for icestream)",
+        help="fit each run's noisy data, not the noise-free truth (default: only icestream does)",
     )
-    add("--backend", choices=backends, help="the solver (embedded)")
-    add("--workers", type=int, metavar="N", help="run in N local processes (threads of this one)")
+    add("--backend", choices=backends, help="the solver (default: embedded)")
+    add("--workers", type=int, metavar="N", help="run in N local processes (default: in threads)")
     add_scheduler(parser)
     return parser
 
@@ -83,7 +103,7 @@ def run(options: argparse.Namespace) -> int:
         runs = f"{options.runs} run{'s' * (options.runs != 1)}"
         print(f"Wrote {options.output}: {runs} of {data.sizes['obs']} synthetic observations.")
     print(f"The fit to the noise-free truth is theta = ({theta}).")
-    print(f"Test the residuals with: xrsst check {options.output}")
+    print(f"Test the residuals with: xrsst check {shlex.quote(options.output)}")
     return 0
 
 

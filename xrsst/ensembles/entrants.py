@@ -18,7 +18,7 @@ from xrsst.engine.pairs import ModelSums
 from xrsst.noise import Noise
 from xrsst.noise._null import null_of, rule_of
 
-COMPONENT, RELATIVE = "component", "relative"
+COMPONENT, _RELATIVE = "component", "relative"
 
 
 @dataclass(frozen=True)
@@ -110,11 +110,8 @@ def _check_same(differs: np.ndarray) -> None:
 
 
 def _is_relative(data: Data, weights: Any) -> bool:
-    return (
-        isinstance(weights, str)
-        and weights == RELATIVE
-        and RELATIVE not in getattr(data, "variables", ())
-    )
+    named = isinstance(weights, str) and weights == _RELATIVE
+    return named and _RELATIVE not in getattr(data, "variables", ())
 
 
 def _weights(data: Data, weights: Any, roles: Roles, dim: Hashable) -> xr.Variable:
@@ -132,10 +129,10 @@ def _weights(data: Data, weights: Any, roles: Roles, dim: Hashable) -> xr.Variab
             squares = squares.fillna(0).median([dim], skipna=False)
         return 1 / (squares + roles.sigma**2)
     if isinstance(weights, str):
-        weights = _input.variable(data, weights, f'weights=, or give "{RELATIVE}"')
+        weights = _input.variable(data, weights, f'weights=, or give "{_RELATIVE}"')
     if not isinstance(weights, xr.DataArray):
         raise InputError(
-            f'weights must be a DataArray, a variable\'s name or "{RELATIVE}", not '
+            f'weights must be a DataArray, a variable\'s name or "{_RELATIVE}", not '
             f"{type(weights).__name__}."
         )
     weights = weights.astype(float) if weights.dtype == bool else weights

@@ -16,8 +16,9 @@ from xrsst.ensembles.entrants import Entrants, shared
 from xrsst.noise import AnyCorrelation, Noise
 from xrsst.regions.by_region import Survey
 
-#: Of more models than the first, the noise is measured on the median of up to the second.
-_MOST_AUDITED, _MOST_IN_MEDIAN = 5, 25
+#: With more models than this, the noise is measured on their median and not on each of them.
+_MOST_AUDITED = 5
+_MOST_IN_MEDIAN = 25
 
 
 def rank(
@@ -32,35 +33,41 @@ def rank(
 ) -> xr.Dataset:
     """Rank models by their squared error, and say which of them may be the best.
 
-    They are compared on the observations that they all share, over all components together. The
-    best is the one that would fit those best if there were no noise. It need not be right: test it
-    with :func:`check`. No model may have been fitted to these observations.
+    The models are compared on the observations that they all share, over all components together.
+    The best is the one that would fit those observations best if they had no noise. It need not be
+    right, so test it with :func:`xrsst.check`. No model may have been fitted to these observations.
 
     Parameters
     ----------
-    data, var, sigma
-        As for :func:`eprocess`; :func:`residuals` makes them from several models. Dask in, Dask
-        out. Scenes must share no image: see :func:`independent_pairs`.
+    data
+        The residuals of the models, which :func:`xrsst.residuals` makes when it is given several.
+        If they are Dask arrays, the ranking is lazy too. Scenes must share no image, which
+        :func:`xrsst.independent_pairs` ensures.
     dim
-        The dimension of the models.
+        The dimension along which the models lie.
+    var, sigma
+        The residual's name and its errors, as for :func:`xrsst.eprocess`.
     weights
-        Each observation's weight in the loss: a DataArray, a variable's name, or ``"relative"``
-        for 1/(speed² + σ²), with the median of the modelled speeds. Weights must not depend
-        on the noise, so never make them from the observed speed.
+        Each observation's weight in the loss, as a DataArray or a variable's name. With
+        ``"relative"`` it is 1/(speed² + σ²), where the speed is the median of the models' speeds.
+        Weights must not depend on the noise, so never make them from the observed speed.
     alpha
         The chance that the best model is ever left out of the plausible ones, however often you
         look.
     noise
-        From :mod:`xrsst.noise`. The default is ``noise.AnyCorrelation()``.
+        A noise model from :mod:`xrsst.noise`. The default is ``AnyCorrelation()``.
 
     Returns
     -------
     xarray.Dataset
-        Along ``dim``: ``bias``, ``rmse``, ``chi2``, and the mean weighted square ``loss``;
-        ``rank``, from 1; ``log_e``, the current evidence that another model is better;
-        ``plausible``; and ``lost_by``, the observations that this model lacks and another has.
-        ``n_obs`` were shared, and ``lost`` were not. ``component_bias`` is each component's bias,
-        and ``reliable`` is as for :func:`eprocess`. ``.sst.plot()`` draws the ranking.
+        Each model has a ``bias``, an ``rmse``, a ``chi2``, and a ``loss``, which is the mean
+        weighted square of its residuals. Its ``rank`` is 1 for the least loss. ``log_e`` is the
+        current evidence that another model is better, and ``plausible`` says whether this one may
+        be the best. ``component_bias`` is its bias in each component.
+
+        The models share ``n_obs`` observations, and ``lost`` counts those that only some of them
+        have. ``lost_by`` says how many of those each model lacks. ``reliable`` is False if the
+        residuals contradict the noise model. Draw the ranking with ``.sst.plot()``.
 
     Examples
     --------
@@ -74,9 +81,8 @@ def rank(
     entrants = Entrants.of(data, dim, var, sigma, weights, noise)
     models, contests = entrants.sums(noise)
     audited = _audit(entrants, models.chi2.sum(axis=-2), noise, alpha)
-    result = standings.table(
-        entrants, models, contests, noise, alpha, audited.reliable.all(axis=-1)
-    )
+    sound = audited.reliable.all(axis=-1)
+    result = standings.table(entrants, models, contests, noise, alpha, sound)
     doubts.warn(audited.concerns())
     return result
 

@@ -45,13 +45,8 @@ def best_by_region(
 
     def regioned(residual: Array, sigma: Array, labels: list[Array]) -> Regioned:
         nothing = np.zeros((1,) * residual.ndim)
-        return Regioned(
-            replace(seen, residual=residual, sigma=sigma),
-            nothing,
-            tuple(labels),
-            count,
-            every_term=True,
-        )
+        observations = replace(seen, residual=residual, sigma=sigma)
+        return Regioned(observations, nothing, tuple(labels), count, every_term=True)
 
     plain = regions.sums(regioned(seen.residual, seen.sigma, layers)).sum(axis=(0, 2))
     weighted = plain
@@ -59,28 +54,22 @@ def best_by_region(
         weighted = regions.sums(regioned(seen.residual * weights**0.5, seen.sigma, layers))
         weighted = weighted.sum(axis=(0, 2))
     plain, weighted = (RegionSums(*np.moveaxis(a, -1, 0)) for a in dask.compute(plain, weighted))
-    best, terms = weighted.squares.argmin(axis=0), []
+    best, weighing, terms = weighted.squares.argmin(axis=0), null.weighing(noise), []
     for layer in layers:
-        leads = _leaders(best, layer) == np.arange(entrants.size).reshape(
-            -1, *[1] * (layer.ndim - 2)
-        )
+        models = np.arange(entrants.size).reshape(-1, *[1] * (layer.ndim - 2))
+        leads = _leaders(best, layer) == models
         leader = np.where(leads, seen.residual, 0).sum(axis=1, keepdims=True)
         gap = weights * (seen.residual - leader)
-        loss, error = (
-            np.where(gap == 0, np.nan, gap * (seen.residual + leader)),
-            2 * gap * seen.sigma,
-        )
-        weighing = null.weighing(noise)
+        loss = np.where(gap == 0, np.nan, gap * (seen.residual + leader))
+        error = 2 * gap * seen.sigma
         sums = regions.sums(regioned(loss, abs(error), [layer]))
         variances = weighing.region_variances(regioned(loss, error, [layer]))
         arrays = [sums] if variances is None else [sums, variances]
         both = lazy.over_tests(partial(_of_scenes, weighing), 3, (2, count), *arrays)
         both = np.moveaxis(both, 1, 0)  # (model, component, scene, 2, region)
         terms.append(pairs.contests(both[..., 0, :], both[..., 1, :]))
-    contest, rule = (
-        Contest.of(allow(np.sum(dask.compute(*terms), axis=0))),
-        rule_of(null, onset=False),
-    )
+    contest = Contest.of(allow(np.sum(dask.compute(*terms), axis=0)))
+    rule = rule_of(null, onset=False)
     assert rule.pairs is not None
     squares = (plain.weighted_squares + plain.weighted_squares[best, np.arange(count)]) / 2
     log_e = rule.pairs(contest, plain.count, squares) - math.log(max(entrants.size - 1, 1))

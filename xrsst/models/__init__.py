@@ -1,4 +1,4 @@
-"""Forward models, least-squares fits, and simulated experiments. They know no statistics."""
+"""Forward models, least-squares fits, and simulated experiments."""
 
 from xrsst.models._experiment import Experiment
 from xrsst.models._fit import fit

@@ -13,32 +13,35 @@ from xrsst.models._model import Model, as_theta, check_positive
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Experiment:
-    """A synthetic inverse problem. Each built-in model's ``experiment()`` gives the paper's.
+    """A synthetic inverse problem. It is what :func:`simulate` runs.
 
-    Change a field with `dataclasses.replace`.
+    Each built-in model's ``experiment()`` returns the one in the paper. To change a setting, use
+    ``dataclasses.replace``.
 
     Parameters
     ----------
-    model : Model
+    model
         The model that is fitted.
-    truth : Model
+    truth
         The model that makes the data. It may be ``model`` itself.
-    true_theta : sequence of float
+    true_theta
         The parameters of ``truth``.
-    start : sequence of float
+    start
         Where the fit starts. Its length is the number of fitted parameters.
-    locations : mapping
-        ``{"x": array}``, and ``"y"`` for observations in a plane.
-    domain : mapping
-        ``{"x": (lo, hi)}`` for each coordinate: the interval that banks map to [0, 1].
-    sigma : float
+    locations
+        Where the truth is observed, as ``{"x": array}``. Add ``"y"`` for points in a plane.
+    domain
+        The interval that banks map to [0, 1] for each coordinate, as in ``{"x": (0, 50e3)}``.
+    sigma
         The standard deviation of the Gaussian noise.
-    components : sequence of str, optional
-        For a vector model, the components that are observed and fitted. The first is stored.
-    refit : bool, default False
-        Fit each run's noisy data. Otherwise all runs share the fit to the noise-free truth.
-    shuffle : bool, default True
-        Let each run see the locations in its own random order.
+    components
+        For a vector model, the components that are observed and fitted. Only the first is
+        stored by :func:`simulate`.
+    refit
+        Whether to fit each run's noisy data. If not, all runs share the fit to the noise-free
+        truth.
+    shuffle
+        Whether each run sees the locations in its own random order.
     """
 
     model: Model
@@ -65,13 +68,13 @@ class Experiment:
                 raise InputError(f"domain[{name!r}] must be (lo, hi) around every location.")
 
     def noise_free(self) -> xr.DataArray:
-        """The true solution at the locations.
+        """Return the true solution at the locations, ready for :func:`fit`.
 
         Returns
         -------
-        DataArray
-            On ``obs``, and for a vector model on the observed ``component`` s, with the
-            locations as coordinates. It is ready for `fit`.
+        xarray.DataArray
+            It lies along ``obs``, with the locations as coordinates. A vector model adds the
+            dimension ``component``.
         """
         values = self.truth.predict(as_theta(self.true_theta), self.locations)
         known = np.atleast_1d(values.coords.get("component", [])).tolist()

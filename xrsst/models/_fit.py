@@ -35,30 +35,32 @@ def fit(
 
     Parameters
     ----------
-    model : Model
-        Anything with ``predict(theta, locations)``.
-    observed : DataArray or array_like
-        On ``obs``, and on ``component`` to fit several. Each entry of any other dimension, such
-        as ``mc_run``, is a fit of its own. A plain array is ``(obs,)`` or ``(obs, component)``.
-        NaN means not observed.
-    locations : mapping, optional
-        ``{"x": ..., "y": ...}``. By default, the coordinates of ``observed`` along ``obs``.
-    start : array_like
-        The first θ. Its length sets the number of parameters.
-    sigma : float or DataArray, default 1
+    model
+        Any object with a method ``predict(theta, locations)``, as in :class:`Model`.
+    observed
+        The observations, along ``obs``, and along ``component`` if there are several. Each entry
+        of any other dimension, such as ``mc_run``, is fitted separately. A plain array has the
+        shape ``(obs,)`` or ``(obs, component)``. NaN means not observed.
+    locations
+        Where they were made, as ``{"x": ..., "y": ...}``. The default is the coordinates of
+        ``observed`` along ``obs``.
+    start
+        The first guess of θ. Its length sets the number of parameters.
+    sigma
         The errors of the observations.
-    component : str, optional
+    component
         The component of a vector model that ``observed`` holds, if it has no such label itself.
-    tolerance : float, default 1e-10
+    tolerance
         Stop when a step changes the sum of squares by less than this fraction.
-    max_evaluations : int, default 200
-        The most forward solves for one fit.
+    max_evaluations
+        The largest number of forward solves that one fit may use.
 
     Returns
     -------
-    Dataset
-        ``theta`` on ``parameter``; ``observed``, ``modelled``, ``residual`` and ``sigma``; and
-        ``jacobian`` at the optimum. With the true ``sigma`` it is ready for `xrsst.eprocess`.
+    xarray.Dataset
+        It holds the fitted ``theta``, along ``parameter``, and ``observed``, ``modelled``,
+        ``residual``, ``sigma`` and ``jacobian`` at that optimum. If you gave the true ``sigma``,
+        it is ready for :func:`xrsst.eprocess`.
 
     Raises
     ------

@@ -104,14 +104,14 @@ class FlowModel(ABC):
 
         Parameters
         ----------
-        theta : array_like
-            The coefficients of the log of the basal coefficient; any number of them.
+        theta
+            The terms θ₀, θ₁, … in the logarithm of the basal coefficient. There may be any number.
 
         Returns
         -------
-        Dataset
-            ``vx`` and ``vy`` at the finite-element nodes ``(y, x)``, and the basal coefficient
-            on ``x``.
+        xarray.Dataset
+            It holds ``vx`` and ``vy`` at the finite-element nodes, along ``y`` and ``x``, and the
+            basal coefficient along ``x``.
 
         Raises
         ------
@@ -128,36 +128,28 @@ class FlowModel(ABC):
         return xr.Dataset(fields, {"x": ("x", grid.x, attrs["x"]), "y": ("y", grid.y, attrs["y"])})
 
     def predict(self, theta: ArrayLike, locations: Locations) -> xr.DataArray:
-        """The velocity at some locations.
+        """Return the velocity at some locations, along ``obs`` and ``component``.
 
         Parameters
         ----------
-        theta : array_like
-            As for `solve`.
-        locations : mapping
-            ``{"x": array, "y": array}``, inside the domain. For `Stokes`, ``y`` defaults to the
-            surface.
-
-        Returns
-        -------
-        DataArray
-            On ``obs`` and ``component``.
+        theta
+            The parameters, as for :meth:`solve`.
+        locations
+            Positions inside the domain, as ``{"x": array, "y": array}``. For :class:`Stokes`,
+            leave out ``y`` to get the surface.
         """
         x, y = self._points(locations)
         return self._label(self._grid.evaluate(self._state(theta).velocity, x, y), x, y, locations)
 
     def jacobian(self, theta: ArrayLike, locations: Locations) -> xr.DataArray:
-        """The exact derivative of `predict` by θ, from the linearised equations.
+        """Return the exact derivative of :meth:`predict` by θ, from the linearised equations.
+
+        It lies along ``obs``, ``component`` and ``parameter``.
 
         Parameters
         ----------
         theta, locations
-            As for `predict`.
-
-        Returns
-        -------
-        DataArray
-            On ``obs``, ``component`` and ``parameter``.
+            These are as for :meth:`predict`.
         """
         x, y = self._points(locations)
         state, grid = self._state(theta), self._grid

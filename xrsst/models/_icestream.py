@@ -29,27 +29,28 @@ class IceStream(FlowModel):
     """The shallow-shelf equations on a rectangle, with Glen's law and Weertman sliding.
 
     Ice enters at x = 0, slips freely along the side walls, and ends in a cliff on land. The
-    basal stress is C |u|^(−2/3) u, where log(C / C₀) = θ₀ + θ₁ cos(πs) + θ₂ sin(2πs) +
-    θ₃ cos(3πs) + …, and s = x / length. Elements are quadratic, and speeds in m/yr.
+    basal stress is C times the cube root of the speed. The friction C is given by
+    log(C / C₀) = θ₀ + θ₁ cos(πs) + θ₂ sin(2πs) + θ₃ cos(3πs) + …, where s = x / length.
+    The elements are quadratic, and speeds are in m/yr.
 
     Parameters
     ----------
-    backend : {"embedded", "icepack"}, default "embedded"
-        scikit-fem, or icepack's own model and flow solver.
-    cells : (int, int), default (48, 32)
-        Cells along x and y, of two triangles each.
-    length, width : float, default 50e3 and 12e3
-        In metres.
-    bed, surface : (float, float), default (400, 100) and (850, 200)
-        Elevations in metres at the inflow and at the terminus; linear in between.
-    temperature : float, default 255
-        In kelvin. 255 gives the paper's numbers; its text says 260.15.
-    inflow : float, default 20
+    backend
+        ``"embedded"`` solves with scikit-fem, and ``"icepack"`` with icepack's own solver.
+    cells
+        The numbers of cells along x and y. Each cell is two triangles.
+    length, width
+        The size of the rectangle, in metres.
+    bed, surface
+        The elevations in metres at the inflow and at the terminus. They are linear in between.
+    temperature
+        The temperature in kelvin. The paper's text says 260.15, but 255 gives its numbers.
+    inflow
         The speed at x = 0, in m/yr.
-    friction : float, default 0.4
-        Sets C₀: the share of the inflow's driving stress that the bed bears there, at θ = 0.
-    max_iterations : int, default 100
-        Newton's method raises `ConvergenceError` if it needs more.
+    friction
+        The share of the driving stress that the bed bears at the inflow when θ = 0. It sets C₀.
+    max_iterations
+        Newton's method raises :class:`ConvergenceError` if it needs more iterations than this.
     """
 
     backend: str = "embedded"
@@ -100,18 +101,18 @@ class IceStream(FlowModel):
         self._check_settings()
 
     def quantities(self, theta: ArrayLike) -> xr.Dataset:
-        """The paper's quantities of interest.
+        """Return the paper's quantities of interest.
 
         Parameters
         ----------
-        theta : array_like
-            As for `solve`.
+        theta
+            The parameters, as for :meth:`solve`.
 
         Returns
         -------
-        Dataset
-            vx on the centre line as ``middle_speed``, ``lower_speed`` and ``terminus_speed``, at
-            0.5, 0.84 and 1 of the length (25, 42 and 50 km); and ``terminus_flux`` in m³/yr.
+        xarray.Dataset
+            ``middle_speed``, ``lower_speed`` and ``terminus_speed`` are vx on the centre line, at
+            0.5, 0.84 and 1 of the length (25, 42 and 50 km). ``terminus_flux`` is in m³/yr.
         """
         from scipy.integrate import simpson
 
@@ -129,20 +130,17 @@ class IceStream(FlowModel):
         return data
 
     def experiment(self, *, parameters: int = 3, location_seed: int = 0) -> Experiment:
-        """The paper's experiment: vx at 200 points, with σ = 1.3 m/yr, refitted in every run.
+        """Return the paper's experiment, in which vx is observed at 200 points with σ = 1.3 m/yr.
+
+        The true θ is (−0.05, 0.15, 0.10, 0.40), and the model is refitted in every run.
 
         Parameters
         ----------
-        parameters : int, default 3
-            K, the number of fitted coefficients. The truth has 4, so with 4 the model is right.
-        location_seed : int, default 0
-            The paper's locations are not published. These are uniform between 0.1 and 0.9 of the
-            length, and arrive in the same order in every run.
-
-        Returns
-        -------
-        Experiment
-            With the true θ = (−0.05, 0.15, 0.10, 0.40).
+        parameters
+            The number of fitted coefficients. The truth has 4, so with 4 the model is right.
+        location_seed
+            The seed of the locations, since the paper does not publish its own. They are uniform
+            between 0.1 and 0.9 of the length, and arrive in the same order in every run.
         """
         check_count(parameters, "parameters")
         check_count(location_seed, "location_seed", 0)

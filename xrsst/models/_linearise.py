@@ -23,20 +23,21 @@ _UNEVEN = 1.25
 
 @dataclass(frozen=True)
 class Linearisation:
-    """What `linearise` returns: an inversion at its minimum, as `eprocess` takes it.
+    """An inversion at its minimum, as :func:`linearise` gives it for :func:`xrsst.eprocess`.
 
     Attributes
     ----------
-    data : Dataset
+    data : xarray.Dataset
         The data that were passed, with ``modelled`` and ``residual`` at the minimum.
     jacobian : scipy.sparse.linalg.LinearOperator
         The derivative of ``modelled``, flattened in C order, by the parameter's nodal values.
     penalty : scipy.sparse.csr_array
-        R, scaled so that the fit minimises Σz²/2 + (θ − θ₀)ᵀR(θ − θ₀)/2.
-    theta : firedrake.Function, or a list of them
+        The matrix R, scaled so that the fit minimises Σz²/2 + (θ − θ₀)ᵀR(θ − θ₀)/2. Here z is
+        residual/σ, and θ₀ is the prior mean.
+    theta : firedrake.Function or list of firedrake.Function
         The parameter at the minimum.
     shift : float
-        How far the minimum's velocities are from those of the fit that was passed: the root mean
+        How far the minimum's velocities are from those of the fit that was passed, as a root mean
         square over the observations, in units of ``sigma``.
     """
 
@@ -50,33 +51,35 @@ class Linearisation:
 def linearise(
     problem: Any, theta: Any, data: xr.Dataset, *, max_shift: float = 0.5
 ) -> Linearisation:
-    """The Jacobian and the penalty of an icepack inversion, for ``eprocess``.
+    """Find the Jacobian and the penalty of an icepack inversion, for :func:`xrsst.eprocess`.
 
     The penalty's scale is measured from the loss, so the loss may be divided by the number of
     observations, by the area, or by any other constant. The test holds only at the exact minimum
-    of Σz²/2 plus the penalty, and optimisers stop short of it. So this also finishes the fit, by
-    Gauss–Newton steps, and returns the residuals there.
+    of the loss plus the penalty, and optimisers stop short of it. So this also finishes the fit,
+    by Gauss–Newton steps, and returns the residuals there.
 
     Parameters
     ----------
-    problem : icepack.statistics.StatisticsProblem
-        Or any object with its ``simulation``, ``loss_functional`` and ``regularization``. The
-        simulation returns a plan-view velocity in m/yr, the loss is a sum or an integral of
-        (residual / σ)², and the regularization is quadratic.
-    theta : firedrake.Function, or a list of them
-        The fitted parameter, as the estimator's ``solve()`` returns it. It is not changed.
-    data : Dataset
-        From ``xrsst.residuals``, with ``sigma``: all the observations that were fitted, and no
-        others. They are loaded.
-    max_shift : float, default 0.5
+    problem
+        An ``icepack.statistics.StatisticsProblem``, or any object with its ``simulation``,
+        ``loss_functional`` and ``regularization``. The simulation must return a plan-view
+        velocity in m/yr, the loss must be a sum or an integral of (residual / σ)², and the
+        regularization must be quadratic.
+    theta
+        The fitted ``firedrake.Function``, or a list of them, as the estimator's ``solve()``
+        returns it. It is not changed.
+    data
+        The Dataset of :func:`xrsst.residuals`, with ``sigma``. It must hold all the observations
+        that were fitted, and no others. It is loaded into memory.
+    max_shift
         Refuse a fit whose velocities are further than this from the minimum's, as a root mean
-        square in units of ``sigma``: the verdict would be on another fit than yours. With
-        ``numpy.inf``, ``theta`` is only a first guess, such as the fit for another weight.
+        square in units of ``sigma``, since the verdict would be about another fit than yours.
+        With ``numpy.inf``, ``theta`` is only a first guess, such as the fit for another weight.
 
     Returns
     -------
     Linearisation
-        With ``data``, ``jacobian``, ``penalty``, ``theta`` and ``shift``.
+        The residuals, the Jacobian, the penalty and the parameter, all at the minimum.
 
     Raises
     ------

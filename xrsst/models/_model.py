@@ -1,7 +1,7 @@
 """What a forward model is, and the checks and labels that all models share."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -19,23 +19,30 @@ class ConvergenceError(InputError, RuntimeError):
 
 @runtime_checkable
 class Model(Protocol):
-    """A forward model: a map from parameters θ to fields and to predicted observations.
+    """A forward model, which maps parameters θ to fields and to predicted observations.
 
-    Any object with these methods serves. `fit` needs only ``predict``, and `simulate` also
-    ``solve``. Without ``jacobian`` both use central differences.
+    Any object with these methods will do. :func:`fit` needs only :meth:`predict`, and
+    :func:`simulate` also needs :meth:`solve`. If there is no :meth:`jacobian`, both use central
+    differences.
     """
 
     def solve(self, theta: ArrayLike) -> xr.Dataset:
-        """The solution and the parameter field on a grid."""
+        """Return the solution and the parameter field on a grid, for the parameters ``theta``."""
 
     def predict(self, theta: ArrayLike, locations: Locations) -> xr.DataArray:
-        """The solution at ``{"x": ..., "y": ...}``, on ``obs`` and, for vectors, ``component``."""
+        """Return the solution for ``theta`` at ``locations``, such as ``{"x": [0, 1]}``.
+
+        It has the dimension ``obs``, and for a vector also ``component``.
+        """
 
     def jacobian(self, theta: ArrayLike, locations: Locations) -> xr.DataArray:
-        """The derivative of ``predict`` by θ, with one more dimension, ``parameter``."""
+        """Return the derivative of :meth:`predict` at ``locations`` with respect to ``theta``.
+
+        It has one more dimension than the prediction, called ``parameter``.
+        """
 
     def quantities(self, theta: ArrayLike) -> xr.Dataset:
-        """The quantities of interest, one scalar variable each."""
+        """Return the quantities of interest for ``theta``, as one scalar variable each."""
 
 
 def jacobian_of(model: Model, theta: np.ndarray, locations: Locations) -> xr.DataArray:
@@ -53,14 +60,9 @@ def jacobian_of(model: Model, theta: np.ndarray, locations: Locations) -> xr.Dat
     return xr.concat(columns, "parameter", coords="minimal", compat="override")
 
 
-@contextmanager
-def afresh(model: Model) -> Iterator[None]:
+def afresh(model: Model) -> AbstractContextManager[None]:
     """Use a model as if for the first time, so that even its rounding has no history."""
-    if hasattr(model, "_afresh"):
-        with model._afresh():
-            yield
-    else:
-        yield
+    return getattr(model, "_afresh", nullcontext)()
 
 
 def as_theta(theta: ArrayLike, name: str = "theta") -> np.ndarray:

@@ -39,14 +39,15 @@ class Poisson:
 
     Parameters
     ----------
-    elements : int, default 500
+    elements
         The number of linear elements. Each takes the mean of κ at its two nodes.
-    forcing : float, default 10
-        f.
-    misspecification : {"piecewise", "bump", "three-step", "linear"}, optional
-        κ_alt, a diffusivity outside the exponential family.
-    strength : float, default 0
-        λ, from 0 to 1.
+    forcing
+        The source f, which is the same everywhere.
+    misspecification
+        The diffusivity κ_alt, which no θ can give. It is ``"piecewise"``, ``"bump"``,
+        ``"three-step"`` or ``"linear"``.
+    strength
+        The share λ of κ_alt in the diffusivity, from 0 to 1.
 
     Examples
     --------
@@ -68,17 +69,12 @@ class Poisson:
             check_choice(self.misspecification, "misspecification", MISSPECIFICATIONS)
 
     def solve(self, theta: ArrayLike) -> xr.Dataset:
-        """Solve the equation.
+        """Return the solution ``u`` and the ``diffusivity`` at the nodes ``x``.
 
         Parameters
         ----------
-        theta : array_like
-            (q₁, q₂).
-
-        Returns
-        -------
-        Dataset
-            ``u`` and ``diffusivity`` at the nodes ``x``.
+        theta
+            The two parameters q₁ and q₂.
         """
         diffusivity, _ = self._diffusivity(theta)
         return xr.Dataset(
@@ -90,36 +86,26 @@ class Poisson:
         )
 
     def predict(self, theta: ArrayLike, locations: Locations) -> xr.DataArray:
-        """The solution at some locations.
+        """Return the solution at some locations, along ``obs``.
 
         Parameters
         ----------
-        theta : array_like
-            (q₁, q₂).
-        locations : mapping
-            ``{"x": array}``, in [0, 1].
-
-        Returns
-        -------
-        DataArray
-            On ``obs``.
+        theta
+            The two parameters q₁ and q₂.
+        locations
+            The positions, between 0 and 1, as ``{"x": array}``.
         """
         x = coordinate(locations, "x", 1.0)
         values = np.interp(x, self._nodes, self._solution(self._diffusivity(theta)[0]))
         return xr.DataArray(values, {"x": ("obs", x, _POSITION)}, "obs", "u", _SOLUTION)
 
     def jacobian(self, theta: ArrayLike, locations: Locations) -> xr.DataArray:
-        """The exact derivative of `predict` by θ.
+        """Return the exact derivative of :meth:`predict` by θ, along ``obs`` and ``parameter``.
 
         Parameters
         ----------
         theta, locations
-            As for `predict`.
-
-        Returns
-        -------
-        DataArray
-            On ``obs`` and ``parameter``.
+            These are as for :meth:`predict`.
         """
         x = coordinate(locations, "x", 1.0)
         diffusivity, changes = self._diffusivity(theta)
@@ -131,18 +117,18 @@ class Poisson:
         )
 
     def quantities(self, theta: ArrayLike) -> xr.Dataset:
-        """The paper's quantities of interest.
+        """Return the paper's quantities of interest.
 
         Parameters
         ----------
-        theta : array_like
-            (q₁, q₂).
+        theta
+            The two parameters q₁ and q₂.
 
         Returns
         -------
-        Dataset
-            ``point_value``, u at the node nearest 0.95; ``regional_mean``, of u at the nodes in
-            [0.8, 1]; and ``boundary_flux``, −κ(1) u′(1) by a second-order difference.
+        xarray.Dataset
+            ``point_value`` is u at the node nearest 0.95, and ``regional_mean`` is its mean over
+            the nodes in [0.8, 1]. ``boundary_flux`` is −κ(1) u′(1), by a second-order difference.
         """
         diffusivity, _ = self._diffusivity(theta)
         x, u = self._nodes, self._solution(diffusivity)
@@ -156,19 +142,17 @@ class Poisson:
         )
 
     def experiment(self, *, misspecification: str = "linear", strength: float = 1.0) -> Experiment:
-        """The paper's experiment: every node observed once, with σ = 0.01.
+        """Return the paper's experiment, in which every node is observed once with σ = 0.01.
+
+        The true θ is (1.1, 1.5).
 
         Parameters
         ----------
-        misspecification : {"piecewise", "bump", "three-step", "linear"}, default "linear"
-            What the true diffusivity holds that this model lacks.
-        strength : float, default 1
-            λ. At 0 the model is right.
-
-        Returns
-        -------
-        Experiment
-            With the true θ = (1.1, 1.5).
+        misspecification
+            What the true diffusivity holds that this model lacks. :class:`Poisson` lists the
+            choices.
+        strength
+            The share λ of that in the true diffusivity. At 0 the model is right.
         """
         return Experiment(
             model=self,

@@ -45,28 +45,28 @@ def simulate(
 
     Parameters
     ----------
-    experiment : Experiment or Model
+    experiment
         What to simulate. A built-in model stands for its ``experiment()``.
-    store : path, optional
+    store
         A Zarr store to write, or a NetCDF file if the name ends in ``.nc``. It appears only once
         it is complete.
-    runs : int, default 100
-        The length of ``mc_run``.
-    seed : int, default 0
+    runs
+        The number of runs, each with its own noise. They lie along ``mc_run``.
+    seed
         The seed of the noise and of the order of arrival.
-    refit : bool, optional
-        Fit each run's noisy data, or else the noise-free truth once. By default, as the
-        experiment says.
-    overwrite : bool, default False
-        Replace an existing store.
+    refit
+        Whether to fit each run's noisy data, or else the noise-free truth once. By default the
+        experiment decides.
+    overwrite
+        Whether to replace an existing store.
 
     Returns
     -------
-    Dataset
-        In memory, or read lazily from ``store``. ``residual``, ``observed``, ``modelled`` and
-        ``discrepancy`` are on ``(mc_run, obs)`` in arrival order, beside ``sigma``, ``jacobian``
-        and ``theta``. Each field and quantity of the model is there as ``true_<name>`` and
-        ``fitted_<name>``.
+    xarray.Dataset
+        It is in memory, or is read lazily from ``store``. ``residual``, ``observed``,
+        ``modelled`` and ``discrepancy`` lie along ``mc_run`` and ``obs``, in the order in which
+        the observations arrive. It also holds ``sigma``, ``jacobian`` and ``theta``, and each
+        field and quantity of the model as ``true_<name>`` and ``fitted_<name>``.
 
     Examples
     --------
@@ -121,35 +121,27 @@ class _Study:
             fitted = fitted.expand_dims("mc_run")
         self.template = xr.merge([first, true_fields, fitted], compat="override", join="exact")
         self.template["sigma"] = (), float(experiment.sigma), self._attrs("sigma")
-        self.template["true_theta"] = (
-            "true_parameter",
-            as_theta(experiment.true_theta),
-            described("true parameters", "1"),
-        )
-        self.template["noise_free_theta"] = (
-            "parameter",
-            self.best["theta"].values,
-            described("parameters fitted to the noise-free truth", "1"),
-        )
+        true, best = as_theta(experiment.true_theta), self.best["theta"].values
+        self.template["true_theta"] = "true_parameter", true, described("true parameters", "1")
+        meaning = "parameters fitted to the noise-free truth"
+        self.template["noise_free_theta"] = "parameter", best, described(meaning, "1")
         self.template.attrs = _provenance(experiment, seed)
 
     def run(self, runs: range) -> dict[Any, np.ndarray]:
         """The values of every variable that has the dimension mc_run."""
-        experiment, noise = self.experiment, self._noise(runs)
-        if not experiment.refit:
-            data = self._observations(runs, noise, self.best)
-            return {name: variable.values for name, variable in data.variables.items()}
-        fits, fields = [], []
-        with afresh(experiment.model):
-            for one in noise:
-                fits.append(fit(experiment.model, self.truth + one, start=self.best["theta"]))
-                fields.append(_fields(experiment.model, fits[-1]["theta"].values, "fitted"))
-        fitted = xr.concat(fits, "mc_run", data_vars="all", coords="minimal", compat="override")
+        noise = self._noise(runs)
+        fitted, fields = self._refits(noise) if self.experiment.refit else (self.best, {})
         data = self._observations(runs, noise, fitted)
-        return {
-            **{name: variable.values for name, variable in data.variables.items()},
-            **{name: np.stack([one[name].values for one in fields]) for name in fields[0]},
-        }
+        return {name: variable.values for name, variable in data.variables.items()} | fields
+
+    def _refits(self, noise: np.ndarray) -> tuple[xr.Dataset, dict[Any, np.ndarray]]:
+        model, fits, fields = self.experiment.model, [], []
+        with afresh(model):
+            for one in noise:
+                fits.append(fit(model, self.truth + one, start=self.best["theta"]))
+                fields.append(_fields(model, fits[-1]["theta"].values, "fitted"))
+        fitted = xr.concat(fits, "mc_run", data_vars="all", coords="minimal", compat="override")
+        return fitted, {name: np.stack([one[name].values for one in fields]) for name in fields[0]}
 
     def _generator(self, run: int, purpose: int) -> np.random.Generator:
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(run, purpose)))

@@ -32,26 +32,27 @@ def wavy_traction(x: np.ndarray, y: np.ndarray) -> tuple[ArrayLike, ArrayLike]:
 class Stokes(FlowModel):
     """Dimensionless Stokes flow in a vertical section, with Taylor–Hood elements.
 
-    −μ Δu + ∇p = f and ∇·u = 0, with a traction on the surface and the drag −β u on the base.
+    The equations are −μ Δu + ∇p = f and ∇·u = 0, with a traction on the surface and the drag −β u
+    on the base. The drag coefficient is given by
     log β = θ₀ + θ₁ cos(2πs) + θ₂ sin(2πs) + θ₃ cos(4πs) + …, where s = x / length.
 
     Parameters
     ----------
-    backend : {"embedded", "firedrake"}, default "embedded"
-        scikit-fem, or Firedrake.
-    cells : (int, int), default (150, 30)
-        Cells along x and y, of two triangles each.
-    length, height : float, default 1 and 0.2
+    backend
+        ``"embedded"`` solves with scikit-fem, and ``"firedrake"`` with Firedrake.
+    cells
+        The numbers of cells along x and y. Each cell is two triangles.
+    length, height
         The size of the section.
-    viscosity : float, default 1
-        μ.
-    body_force : (float, float) or callable, default (5, 5)
-        f, or a function of the arrays x and y that returns its two components.
-    traction : (float, float) or callable, default (10 (sin(12πx) + 1), 0)
-        The traction on the surface, in the same forms.
-    walls : {"open", "no-slip"}, default "open"
-        The side walls. Open ones are free of traction, and give the paper's numbers; its text
-        describes no-slip walls.
+    viscosity
+        The viscosity μ.
+    body_force
+        The two components of f, or a function of the arrays x and y that returns them.
+    traction
+        The traction on the surface, in the same forms. The default is 10 (sin(12πx) + 1) along x.
+    walls
+        The side walls are ``"open"``, which is free of traction, or ``"no-slip"``. The paper's
+        text describes no-slip walls, but open ones give its numbers.
     """
 
     backend: str = "embedded"
@@ -88,17 +89,17 @@ class Stokes(FlowModel):
         self._check_settings()
 
     def quantities(self, theta: ArrayLike) -> xr.Dataset:
-        """The paper's quantities of interest.
+        """Return the paper's quantities of interest.
 
         Parameters
         ----------
-        theta : array_like
-            As for `solve`.
+        theta
+            The parameters, as for :meth:`solve`.
 
         Returns
         -------
-        Dataset
-            ``weakest_point``, the x of the least drag; and ``central_drag``, the mean drag
+        xarray.Dataset
+            ``weakest_point`` is the x of the least drag, and ``central_drag`` is the mean drag
             between 0.25 and 0.75 of the length.
         """
         theta = as_theta(theta)
@@ -114,17 +115,14 @@ class Stokes(FlowModel):
         )
 
     def experiment(self, *, parameters: int = 3) -> Experiment:
-        """The paper's experiment: both components at 200 surface points, with σ = 0.01.
+        """Return the paper's experiment, in which both components are observed with σ = 0.01.
+
+        The true θ is (−0.6, 1.7, 0.3, 0.5), and the 200 points on the surface are the paper's own.
 
         Parameters
         ----------
-        parameters : int, default 3
-            K, the number of fitted coefficients. The truth has 4, so with 4 the model is right.
-
-        Returns
-        -------
-        Experiment
-            With the true θ = (−0.6, 1.7, 0.3, 0.5), and the paper's own locations.
+        parameters
+            The number of fitted coefficients. The truth has 4, so with 4 the model is right.
         """
         check_count(parameters, "parameters")
         return Experiment(

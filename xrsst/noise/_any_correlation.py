@@ -10,9 +10,9 @@ from xrsst.noise._null import Noise, Null, register
 class AnyCorrelation(Noise):
     """Gaussian errors of the stated σ, with any correlation within a scene and none between.
 
-    Each scene counts as one observation, however many pixels it has. That needs no stable
-    ground, but a single map shows only an error of about 5σ or more. A step is a whole scene: a
-    map, a layer of a stack, or all the points of a record, in which each date is a scene.
+    Each scene counts as one observation, however many pixels it has. No stable ground is needed,
+    but a single map then shows only an error of about 5σ or more. A scene is a map, a layer of a
+    stack, or all the points of a table that share a date.
     """
 
 

@@ -28,16 +28,17 @@ _PROBES = np.append(0, np.logspace(-6, 7, 53))
 class Correlated(Noise):
     """Errors with a known covariance within each scene, and none between scenes.
 
-    A step is a whole scene: a map, a layer of a stack, or all the points of a record. With P
-    its patterns and C the covariance, W = PᵀCP is the covariance of its scores S, and experts
-    bet on G W⁻¹ S. Scenes must share no image: see :func:`xrsst.independent_pairs`.
+    A scene is a map, a layer of a stack, or all the points of a table that share a date. The
+    evidence from each pattern is weighed by how much noise of this covariance would resemble it.
+    Scenes must share no image, which :func:`xrsst.independent_pairs` ensures. If you do not know
+    the covariance, measure it on stable ground with :meth:`fit`.
 
     Parameters
     ----------
     covariance
         The covariance of residual/σ, as a function of an array of distances in the units of
-        ``x`` and ``y``. Its value at 0 is the variance, with any nugget: from gstools, pass
-        ``model.cov_nugget``.
+        ``x`` and ``y``. Its value at 0 is the variance, including any nugget. For a model from
+        gstools, pass ``model.cov_nugget``.
     clip
         Clip residual/σ at ± this value, against outliers. ``covariance`` is then that of the
         clipped values. Clipping shrinks large errors, so amplitudes are estimated from the
@@ -77,25 +78,34 @@ class Correlated(Noise):
         sigma: float | str | xr.DataArray | None = None,
         clip: float | None = 3.0,
     ) -> "Correlated":
-        """Fit a nugget, exponentials of many ranges and a scene-wide offset. This computes.
+        """Measure the covariance on stable ground. This reads the data, even if they are lazy.
+
+        The fitted covariance is the sum of a nugget, exponentials of many ranges, and an offset
+        that a whole scene shares.
 
         Parameters
         ----------
         stable_ground
             Residuals where the truth is known, such as ``residuals(observed, 0, mask=rock)``,
-            and NaN elsewhere: maps, stacks or points. Scenes and components are pooled. No mean
-            is removed, as a scene's bias is part of its noise.
+            and NaN elsewhere. They may be maps, stacks or points. Scenes and components are
+            pooled. No mean is removed, because a scene's bias is part of its noise.
         var, sigma
-            As for :func:`xrsst.eprocess`.
+            The residual's name and its errors, as for :func:`xrsst.eprocess`.
         clip
-            Clip residual/σ at ± this value, here and in the test.
+            Clip residual/σ at ± this value, both here and in the test. None clips nothing.
         """
         clip = None if clip is None else positive("clip", clip)
         return cls(fit_covariance(resolve(stable_ground, var, sigma), clip), clip=clip)
 
     @classmethod
     def from_result(cls, result: xr.Dataset) -> "Correlated":
-        """The fitted noise model that a result of :func:`xrsst.eprocess` records."""
+        """Return the fitted noise model that a result records, so that you can resume with it.
+
+        Parameters
+        ----------
+        result
+            A result of :func:`xrsst.eprocess` whose noise model came from :meth:`fit`.
+        """
         saved = json.loads(result.attrs.get("noise", "{}"))
         if "fit" not in saved:
             raise InputError(
@@ -108,7 +118,13 @@ class Correlated(Noise):
         return cls(FittedCovariance(**fields), clip=saved["clip"])
 
     def plot(self, *, ax: "Axes | None" = None) -> "list[Line2D]":
-        """Draw a fitted covariance against the empirical one, on ``ax``, and return the lines."""
+        """Draw the fitted covariance against the measured one, and return the two lines.
+
+        Parameters
+        ----------
+        ax
+            Where to draw. The default is a new figure.
+        """
         fit = self.covariance
         if not isinstance(fit, FittedCovariance):
             raise InputError(

@@ -8,7 +8,6 @@ import numpy as np
 
 from xrsst._errors import InputError
 from xrsst._roles import Roles
-from xrsst.engine.lazy import is_lazy
 from xrsst.engine.observations import Observations, check_values
 from xrsst.engine.variance import lattice_spacing
 
@@ -155,13 +154,9 @@ def _each_map(ground: Observations, indices: np.ndarray) -> Iterator[Observation
     size = np.prod(ground.residual.shape[ground.tests + 1 :])
     batch = max(1, int(2**25 // max(size, 1)))
     for start in range(0, len(indices), batch):
-        maps = [
-            ground.cut(
-                (*(slice(i, i + 1) for i in index), *[slice(None)] * len(ground.pooled))
-            ).arrays
-            for index in indices[start : start + batch].tolist()
-        ]
-        for arrays in dask.compute(*maps) if is_lazy(*ground.arrays) else maps:
+        cuts = ([slice(i, i + 1) for i in at] for at in indices[start : start + batch].tolist())
+        maps = [ground.cut((*cut, *[slice(None)] * len(ground.pooled))).arrays for cut in cuts]
+        for arrays in dask.compute(*maps):
             yield ground.with_arrays(*arrays)
 
 

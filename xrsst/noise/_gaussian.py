@@ -7,10 +7,10 @@ from xrsst.noise._null import Noise, Null, register
 
 @dataclass(frozen=True)
 class Gaussian(Noise):
-    """Independent Gaussian errors, with σ right or too large. The default, and the paper's.
+    """Independent Gaussian errors, whose stated σ is right or too large. This is the default.
 
-    A σ that is too small, or errors that are correlated, make this null reject a correct model.
-    A result's ``reliable`` says whether the residuals contradict it.
+    If σ is too small, or the errors are correlated, a correct model may be rejected. A result's
+    ``reliable`` is False where the residuals contradict these assumptions.
     """
 
 

@@ -12,7 +12,7 @@ from xrsst.engine.weighing import Weighing
 
 
 class Noise:
-    """What "only noise" means: the base of the classes in :mod:`xrsst.noise`.
+    """The base of the classes in :mod:`xrsst.noise`, which say what "only noise" means.
 
     It is there for type annotations and ``isinstance``, and is not meant to be subclassed.
     """

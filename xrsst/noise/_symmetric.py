@@ -10,13 +10,13 @@ from xrsst.noise._null import Concern, Noise, Null, register
 
 @dataclass(frozen=True)
 class Symmetric(Noise):
-    """For stacks: each scene's error field is as likely as its negative, given earlier scenes.
+    """Errors that are as likely as their negative in each scene, whatever came before.
 
-    It needs no covariance, no Gaussian tails and no correct σ. Experts bet that a pattern keeps
-    its sign from scene to scene: wealth is multiplied by e^(λu) / cosh(λu), where u is the
-    scene's projection over the root mean square of those so far. A scene at most doubles E, so
-    a rejection takes at least 6 scenes at α = 0.05, and usually 10 or more. Scenes must share
-    no image: see :func:`xrsst.independent_pairs`. Amplitudes come without intervals.
+    This is for stacks of scenes. It needs no covariance, no Gaussian tails and no correct σ,
+    because experts only bet that a pattern keeps its sign from scene to scene. One scene can at
+    most double the evidence, so a rejection needs at least 6 scenes at α = 0.05, and usually 10
+    or more. Scenes must share no image, which :func:`xrsst.independent_pairs` ensures. Amplitudes
+    come without intervals.
     """
 
 

@@ -10,9 +10,9 @@ from xrsst.noise._null import Noise, Null, register
 class UnknownScale(Noise):
     """Independent Gaussian errors, with σ known only up to one factor.
 
-    An expert's log-wealth is −D/2 − (n/2)·log(1 − H/Q), which does not change when σ is
-    multiplied by a constant. Amplitudes are multiples of the true σ, and a fixed amplitude a is
-    read as a normal one with standard deviation a.
+    The evidence does not change when every σ is multiplied by the same number, so only the
+    relative sizes of the stated errors matter. A bank's amplitudes are multiples of the true σ. An
+    expert with a fixed amplitude bets on a normal distribution with that standard deviation.
     """
 
 

@@ -21,8 +21,9 @@ from xrsst.paper._runs import (
     power_and_level,
 )
 
-RUNS = 100
+_RUNS = 100
 LEADING_PATTERN = "cos(5πx)"
+OTHER_SEEDS = range(1, REPETITIONS + 1)
 _INTERIOR = slice(5e3, 45e3)
 
 
@@ -37,18 +38,14 @@ def case(parameters: int, location_seed: int = 0) -> Case:
 @functools.cache
 def refits(parameters: int) -> xr.Dataset:
     """Nonlinear refits at the model's default locations. The seed of the noise is K."""
-    data = simulate(case(parameters).experiment, runs=RUNS, seed=parameters)
+    data = simulate(case(parameters).experiment, runs=_RUNS, seed=parameters)
     return data[["residual", "sigma"]]
 
 
 def repetition(parameters: int, location_seed: int) -> xr.Dataset:
     """Linearised refits at other locations, with other noise."""
-    noise = normal(1000 * parameters + location_seed, RUNS, 200, 1)
+    noise = normal(1000 * parameters + location_seed, _RUNS, 200, 1)
     return case(parameters, location_seed).linear_refits(noise)
-
-
-def other_seeds() -> range:
-    return range(1, REPETITIONS + 1)
 
 
 def by_location(measured: list[tuple[Rows, Rows]]) -> Table:
@@ -63,12 +60,12 @@ def by_location(measured: list[tuple[Rows, Rows]]) -> Table:
 
 
 def icestream(progress: Progress) -> Outcome:
-    progress(f"{RUNS} refits with K = 3")
+    progress(f"{_RUNS} refits with K = 3")
     wrong = refits(3)
-    progress(f"{RUNS} refits with K = 4")
+    progress(f"{_RUNS} refits with K = 4")
     rows, text = measure(case(3), wrong, refits(4))
     repeated = []
-    for seed in other_seeds():
+    for seed in OTHER_SEEDS:
         if seed % 10 == 1:
             progress(f"location set {seed} of {REPETITIONS}")
         repeated.append(measure(case(3, seed), repetition(3, seed), repetition(4, seed)))

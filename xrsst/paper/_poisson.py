@@ -61,7 +61,7 @@ def calibration(progress: Progress) -> Outcome:
     )
 
 
-def power_row(kind: str, strength: float) -> dict[str, float]:
+def _power_row(kind: str, strength: float) -> dict[str, float]:
     found = compare(sweep_runs(kind, strength))
     return {
         "RMS": poisson(kind, strength).rms,
@@ -74,7 +74,7 @@ def power(progress: Progress) -> Outcome:
     sweep = {}
     for kind in KINDS:
         progress(kind)
-        sweep[kind] = {strength: power_row(kind, strength) for strength in STRENGTHS}
+        sweep[kind] = {strength: _power_row(kind, strength) for strength in STRENGTHS}
     full = {label(kind, s): sweep[kind][s] for kind in KINDS for s in STRENGTHS[1:]}
     columns = ("eprocess", "bonferroni", "morozov", "eprocess stop", "bonferroni stop")
     selected = {

@@ -106,7 +106,7 @@ def banks(progress: Progress) -> Outcome:
     progress("other location sets")
     repeated = [
         try_banks("ice stream", _icestream.repetition(3, seed), leading)
-        for seed in _icestream.other_seeds()
+        for seed in _icestream.OTHER_SEEDS
     ]
     rows = {name: row for table, _ in parts for name, row in table.items()}
     text = {name: row for _, table in parts for name, row in table.items()}

@@ -9,11 +9,11 @@ import numpy as np
 import xarray as xr
 
 from xrsst._errors import require
+from xrsst.plot._style import ACCENT, COLOURS
 
-# Okabe and Ito's palette, which stays distinct under colour blindness.
-BLUE, ORANGE, GREEN, PURPLE = "#0072B2", "#E69F00", "#009E73", "#CC79A7"
-SKY, VERMILION, GREY = "#56B4E9", "#D55E00", "#666666"
-WIDTH = 7.2
+BLUE, ORANGE, GREEN, PURPLE, SKY = COLOURS[:5]
+VERMILION, GREY = ACCENT, "#666666"
+_WIDTH = 7.2
 _SETTINGS = {
     "font.size": 9,
     "axes.titlesize": 9,
@@ -35,7 +35,7 @@ def save(draw: Callable[[Any], None], path: Path) -> None:
 
 
 def panels(figure: Any, rows: int, columns: int, height: float, **shared: Any) -> list[Any]:
-    figure.set_size_inches(WIDTH if columns > 1 else 0.75 * WIDTH, height)
+    figure.set_size_inches(_WIDTH if columns > 1 else 0.75 * _WIDTH, height)
     return list(figure.subplots(rows, columns, squeeze=False, **shared).flat)
 
 

@@ -28,6 +28,8 @@ def reduced(
     values: xr.Variable, sigma: xr.Variable, places: list[xr.Variable], bounds: np.ndarray
 ) -> Field:
     """Average over every dimension that ``places`` lack, and coarsen; lazily, if it is lazy."""
+    import dask
+
     seen = values.notnull() & (sigma > 0)
     weights = (sigma.where(sigma > 0).astype(np.float64) ** -2).where(seen, 0)
     dims = list(dict.fromkeys(dim for place in places for dim in place.dims))
@@ -46,7 +48,7 @@ def reduced(
     total, weight, *located = (part.data.ravel() for part in xr.unify_chunks(*xr.broadcast(*parts)))
     if total.size > MOST_POINTS:
         return binned(total, weight, located, bounds, _BINS[len(places)])
-    total, weight, *located = _computed(total, weight, *located)
+    total, weight, *located = dask.compute(total, weight, *located)
     kept = (weight > 0) & np.isfinite(located).all(axis=0)
     means = total[kept] / weight[kept]
     return Field(tuple(place[kept] for place in located), means, weight[kept], False, averaged)
@@ -54,9 +56,9 @@ def reduced(
 
 def binned(total: Any, weight: Any, places: list[Any], bounds: np.ndarray, bins: int) -> Field:
     """Means in equal bins, from weighted totals."""
-    if is_lazy(total, weight, *places):
-        import dask.array
+    import dask.array
 
+    if is_lazy(total, weight, *places):
         total, weight, *places = dask.array.broadcast_arrays(total, weight, *places)
     shape, bounds = (bins,) * len(places), np.sort(bounds)
     cell: Any = 0
@@ -66,7 +68,7 @@ def binned(total: Any, weight: Any, places: list[Any], bounds: np.ndarray, bins:
         along = np.where(inside, (place - low) * (bins / (high - low)), 0).astype(np.int64)
         cell = cell * bins + np.minimum(along, bins - 1)
     sums = (np.bincount(cell, part * inside, math.prod(shape)) for part in (total, weight))
-    total, weight = (part.reshape(shape) for part in _computed(*sums))
+    total, weight = (part.reshape(shape) for part in dask.compute(*sums))
     centres = tuple(low + (high - low) * (np.arange(bins) + 0.5) / bins for low, high in bounds)
     return Field(centres, total / np.where(weight > 0, weight, np.nan), weight, True, True)
 
@@ -83,11 +85,3 @@ def _coarsened(sums: xr.Dataset, averaged: bool) -> Field:
     weight = sums["weight"].values
     means = sums["total"].values / np.where(weight > 0, weight, np.nan)
     return Field((sums["place_0"].values, sums["place_1"].values), means, weight, True, averaged)
-
-
-def _computed(*arrays: Any) -> tuple[np.ndarray, ...]:
-    if not is_lazy(*arrays):
-        return arrays
-    import dask
-
-    return dask.compute(*arrays)

@@ -27,17 +27,20 @@ _SUMMARY_SIZE = (10.0, 6.4)
 
 
 class Plots:
-    """Figures of a result. Each computes what it shows, so compute a lazy result first to reuse it.
+    """The figures of a result, which you reach as ``result.sst.plot``.
 
-    Up to six tests, such as velocity components, are drawn side by side. ``mc_run``, and any
-    larger set of tests, is drawn as a median with a band from 5% to 95%. To see one test, select
-    it first, as in ``result.sel(component="vx").sst.plot``.
+    Each figure computes what it shows, so compute a lazy result first if you want several.
+
+    Up to six tests, such as velocity components, are drawn side by side. The runs along
+    ``mc_run``, and any larger set of tests, are drawn as a median with a band from 5% to 95%. To
+    see one test, select it first, as in ``result.sel(component="vx").sst.plot``.
 
     Parameters
     ----------
     result
-        From :func:`xrsst.eprocess` or :func:`xrsst.combine`, or reopened from a store. For a
-        table of :func:`xrsst.by_region` or :func:`xrsst.rank`, call this object itself.
+        A result of :func:`xrsst.eprocess` or :func:`xrsst.combine`, which may have been saved and
+        reopened. It may also be a table of :func:`xrsst.by_region` or :func:`xrsst.rank`, which
+        you draw by calling this object itself, as in ``table.sst.plot()``.
     """
 
     def __init__(self, result: xr.Dataset | xr.DataArray) -> None:
@@ -46,9 +49,10 @@ class Plots:
     def __call__(self, *, ax: "Axes | None" = None) -> "list[Artist]":
         """Draw a table of :func:`xrsst.by_region` as a map of its biases, with flags outlined.
 
-        Of several components it shows the one with most flags; select another to see that. Regions
-        that lie on a line, or nowhere, are drawn as intervals. A table of :func:`xrsst.rank` is
-        drawn as each model's misfit, with the plausible ones filled.
+        If there are several components, it shows the one with most flags, so select any other
+        first. Regions that lie on a line, or have no place on a map, are drawn as intervals. A
+        table of :func:`xrsst.rank` is drawn as each model's misfit, with a filled dot for each
+        model that may be the best.
 
         Parameters
         ----------
@@ -58,7 +62,8 @@ class Plots:
         Returns
         -------
         list of matplotlib.artist.Artist
-            The regions' colours and then the flagged outlines; or the intervals' points.
+            For a map, these are the regions' colours and then the flagged outlines. Otherwise
+            they are the dots.
         """
         if is_ranking(self._result):
             return draw_ranking(self._result, axes(ax, ranking_size(self._result)))
@@ -68,9 +73,9 @@ class Plots:
     def evidence(self, *, ax: "Axes | None" = None) -> "list[Artist]":
         """Draw log E after each step against its threshold, with the stop marked.
 
-        Long trajectories keep the lowest and highest point of each stretch. Where log E is
+        A long record is thinned to the lowest and highest point of each stretch. Where log E is
         large, the axis is linear within ±10 and logarithmic beyond. Steps are placed by their
-        dates if those are in order. A single map is one step, drawn as a stem.
+        dates if those are in order. A single map is one step, and is drawn as a stem.
 
         Parameters
         ----------
@@ -102,9 +107,9 @@ class Plots:
         Returns
         -------
         list of matplotlib.artist.Artist
-            The image of the cells; or the dots and their intervals.
+            These are the image of the cells, or else the dots and their intervals.
         """
-        top = None if top is None else whole("top", top, 1)
+        top = _checked(top)
         found = plotted_result(self._result, trajectory=False)
         return draw_wealth(found, axes(ax, PANEL_SIZE), top)
 
@@ -120,9 +125,9 @@ class Plots:
     ) -> "list[Artist]":
         """Draw the model's error: a line for a bank in one coordinate, and a map for two.
 
-        Of several tests, it shows the one with the strongest pattern; with data and ``mc_run``,
-        the first run. A leading bump is outlined at one standard deviation. Like
-        :func:`xrsst.correct` this is exploratory: it draws a pattern even if there is only noise.
+        If there are several tests, it shows the one with the strongest pattern, and the data of
+        the first run along ``mc_run``. A leading bump is outlined at one standard deviation. Like
+        :func:`xrsst.correct`, this is exploratory: it draws a pattern even if there is only noise.
 
         Parameters
         ----------
@@ -135,7 +140,7 @@ class Plots:
         bank
             The bank that made the result, if it held your own patterns.
         var, sigma
-            As for :func:`xrsst.eprocess`.
+            The residual's name and its errors, as for :func:`xrsst.eprocess`.
         top
             How many patterns to fit to the data. The default is 5, or more where a rejection
             under the smooth bank may rest on many patterns.
@@ -145,10 +150,11 @@ class Plots:
         Returns
         -------
         list of matplotlib.artist.Artist
-            The fitted line and then the residuals; or a map's colours and then its contours.
+            These are the fitted line and then the residuals, or a map's colours and then its
+            contours.
         """
         found = plotted_result(self._result, trajectory=False)
-        fit = fit_of(found, data, bank, var, sigma, top)
+        fit = fit_of(found, data, bank, var, sigma, _checked(top))
         return draw_pattern(fit, found.units, axes(ax, figure_size(fit)))
 
     def summary(
@@ -166,15 +172,17 @@ class Plots:
         Parameters
         ----------
         data, bank, var, sigma, top
-            As for :meth:`pattern`. With your own patterns and neither ``data`` nor ``bank``,
-            that panel is left out.
+            These are passed to :meth:`pattern`. That panel is left out for a series at one place,
+            and for a bank of your own patterns if you give neither ``data`` nor ``bank``.
         fig
             An empty figure to draw on. The default is a new one.
 
         Returns
         -------
         matplotlib.figure.Figure
+            The figure that was drawn on.
         """
+        top = _checked(top)
         found = plotted_result(self._result, trajectory=True)
         unknown = data is None and bank is None and saved_bank(found.result) is None
         fit = None if unknown or is_series(found) else fit_of(found, data, bank, var, sigma, top)
@@ -189,6 +197,10 @@ class Plots:
         for ax, title in zip(panels, ("a  Evidence", "b  Wealth", "c  Pattern"), strict=False):
             ax.figure.suptitle(title, x=0.01, ha="left", fontsize="medium", fontweight="bold")
         return fig
+
+
+def _checked(top: int | None) -> int | None:
+    return None if top is None else whole("top", top, 1)
 
 
 def _panels(fig: "Figure", fit: Fit | None) -> "list[Axes]":

@@ -108,12 +108,8 @@ def _edges(steps: int) -> np.ndarray:
     """Bins that are fine on both a linear and a logarithmic axis; the last step has its own."""
     if steps <= 4 * _BINS:
         return np.arange(steps + 1)
-    spaced: list[Any] = [
-        np.linspace(0, steps, _BINS),
-        np.geomspace(1, steps, _BINS),
-        [steps - 1, steps],
-    ]
-    return np.unique(np.concatenate(spaced).astype(np.int64))
+    even, growing = np.linspace(0, steps, _BINS), np.geomspace(1, steps, _BINS)
+    return np.unique(np.r_[even, growing, steps - 1, steps].astype(np.int64))
 
 
 def _sampled(log_e: Array) -> tuple[np.ndarray, Array]:

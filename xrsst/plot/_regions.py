@@ -37,9 +37,7 @@ def rows_of(table: xr.Dataset, component: str | None = None) -> pd.DataFrame:
             "No region of this table holds an observation, so there is nothing to draw."
         )
     if component is None:
-        component = (
-            rows.groupby("component")["flagged"].sum().reindex(rows["component"].unique()).idxmax()
-        )
+        component = rows.groupby("component", sort=False)["flagged"].sum().idxmax()
     return rows[rows["component"] == component]
 
 
@@ -81,7 +79,7 @@ def _map(
     from matplotlib.lines import Line2D
     from matplotlib.patheffects import withStroke
 
-    paths = np.array([*_paths(table, rows), None], object)[:-1]
+    paths = np.fromiter(_paths(table, rows), object)
     tested, flagged = (rows["n_obs"] > 0).to_numpy(), rows["flagged"].to_numpy()
     sizes = rows["bias"].abs()
     limit = np.fmax(sizes.quantile(0.95), sizes[flagged].median() if flagged.any() else 0) or 1
@@ -107,27 +105,17 @@ def _map(
     )
     ax.set_aspect("equal")
     ax.locator_params(nbins=5, steps=[1, 2, 5, 10])
+    style: dict[str, Any] = {"ha": "center", "va": "center", "weight": "bold", "zorder": 5}
+    if not tiled:  # An outline may be too small to hold its number, so that goes beside it.
+        style |= {"xytext": (14, 10), "textcoords": "offset points"}
+        style |= {"arrowprops": {"arrowstyle": "-"}}
     for number, (_, row) in enumerate(rows[flagged].head(_NAMED).iterrows(), 1):
-        # Beside an outline, which may be too small to hold its number.
-        pointer: dict[str, Any] = {
-            "xytext": (14, 10),
-            "textcoords": "offset points",
-            "arrowprops": {"arrowstyle": "-"},
-        }
-        style: dict[str, Any] = {"ha": "center", "va": "center", "weight": "bold", "zorder": 5}
-        text = ax.annotate(str(number), (row["x"], row["y"]), **style, **({} if tiled else pointer))
+        text = ax.annotate(str(number), (row["x"], row["y"]), **style)
         text.set_path_effects([withStroke(linewidth=2.5, foreground="white")])
-    ax.legend(
-        handles=keys,
-        loc="lower right",
-        bbox_to_anchor=(1, 1),
-        ncols=2,
-        frameon=False,
-        fontsize="small",
-        borderaxespad=0,
-    )
+    place: dict[str, Any] = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
+    ax.legend(handles=keys, ncols=2, frameon=False, fontsize="small", **place)
     bar = ax.inset_axes((1.03, 0, 0.04 * min((top - bottom) / (right - left), 2), 1))
-    extend = "both" if rows["bias"].abs().max() > limit else "neither"
+    extend = "both" if sizes.max() > limit else "neither"
     ax.figure.colorbar(fill, cax=bar, label=label, extend=extend)
     return artists
 
@@ -174,9 +162,8 @@ def _intervals(table: xr.Dataset, rows: pd.DataFrame, label: str, ax: "Axes") ->
             artists += ax.plot(at[chosen], part["bias"], "o", color=colour, label=name)
             ax.vlines(at[chosen], part["lower"], part["upper"], colour)
     if side:
-        label_place(
-            ax.xaxis, axis, json.loads(table.attrs["coordinate_units"])[axis], float(np.ptp(at))
-        )
+        units = json.loads(table.attrs["coordinate_units"])[axis]
+        label_place(ax.xaxis, axis, units, float(np.ptp(at)))
     else:
         ax.set_xticks(at, map(plain, rows["region"]), rotation=60 * (len(at) > 4), ha="right")
     if rows["tolerance"].any():

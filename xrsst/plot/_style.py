@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from xrsst._errors import require
+from xrsst._units import length_factor
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -45,6 +46,10 @@ def with_units(name: str, units: str) -> str:
     return name if units in ("", "1") else f"{name} [{plain(units)}]"
 
 
+def level(alpha: float) -> str:
+    return f"{100 * (1 - alpha):g}%"
+
+
 def signed_label(name: str, component: str, quantity: str, units: str) -> str:
     low, high = _MEANINGS.get(component or quantity, ("too high", "too low"))
     part = f"{component} the flow" if component in ("along", "across") else plain(component)
@@ -53,7 +58,7 @@ def signed_label(name: str, component: str, quantity: str, units: str) -> str:
 
 def label_place(axis: Any, name: str, units: str, span: float) -> None:
     """Long distances read in kilometres, while the axis keeps the data's own numbers."""
-    if units in ("m", "metre", "metres", "meter", "meters") and span >= 3000:
+    if length_factor(units) == 1 and span >= 3000:
         axis.set_major_formatter(lambda value, _: f"{value / 1000:.8g}".replace("-", "−"))
         units = "km"
     axis.set_label_text(with_units(plain(name), units))

@@ -4,15 +4,30 @@ import json
 from typing import TYPE_CHECKING
 
 import numpy as np
+import xarray as xr
 
+from xrsst.banks._bank import bind
 from xrsst.diagnostics.ranking import Ranked
-from xrsst.diagnostics.stored import saved_rule
+from xrsst.diagnostics.stored import saved_bank, saved_rule
 from xrsst.plot._plotted import PlottedResult
-from xrsst.plot._style import BAND, COLOURS, QUANTILES, SHARES, open_frame, plain, with_units
+from xrsst.plot._style import BAND, COLOURS, QUANTILES, SHARES, level, open_frame, plain, with_units
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
+
+
+def timed_name(result: xr.Dataset, expert: str) -> str | None:
+    """In words, a joint bet on a season or a trend, whose own label only counts its patterns."""
+    if "time_origin" not in result.attrs or (bank := saved_bank(result)) is None:
+        return None
+    bound = bind(bank, tuple(map(str, result["coordinate"].values)))
+    labels = bound.table(bound.experts, bound.labels(None))["expert"]
+    for label, bet in zip(labels, bound.experts, strict=True):
+        if label == expert and bet.kind == "joint" and (last := bet.patterns[-1]).timing:
+            shape = f" with the shape {last.steady.label}" if last.factors else ""
+            return ("a trend" if last.timing == "trend" else "a season") + shape
+    return None
 
 
 def draw_wealth(plotted: PlottedResult, ax: "Axes", top: int | None) -> "list[Artist]":
@@ -45,7 +60,7 @@ def _experts(plotted: PlottedResult, rows: list[Ranked], ax: "Axes") -> "list[Ar
     ax.set_xticks(range(0, len(labels), every), labels[::every], fontsize="x-small")
     ax.axvline(np.searchsorted(amplitudes, 0) - 0.5, color="0.6", lw=0.8)
     ax.set_xlabel(with_units("amplitude bet on", plotted.units if scale else "σ"))
-    label = f"{'mean ' * bool(plotted.ensemble)}share of the wealth"
+    label = _share_label(plotted)
     ax.figure.colorbar(image, ax=ax, label=label, format=lambda value, _: f"{value:.0%}", pad=0.02)
     return [image]
 
@@ -58,9 +73,8 @@ def _amplitudes(plotted: PlottedResult, rows: list[Ranked], ax: "Axes") -> "list
     if plotted.ensemble:
         members = np.array([row.amplitudes for row in rows])
         shown = ~np.isnan(middle)
-        lower[shown], _, upper[shown] = np.nanquantile(members[shown], QUANTILES, axis=1).reshape(
-            3, -1
-        )
+        band = np.nanquantile(members[shown], QUANTILES, axis=1)
+        lower[shown], _, upper[shown] = band.reshape(3, -1)
     places, bounded = np.arange(len(rows)), np.isfinite(lower) & np.isfinite(upper)
     ax.axvline(0, color="0.6", lw=0.8, zorder=0)
     bars = ax.hlines(places[bounded], lower[bounded], upper[bounded], "0.25", lw=1.2)
@@ -80,9 +94,8 @@ def _amplitudes(plotted: PlottedResult, rows: list[Ranked], ax: "Axes") -> "list
     shares.spines["right"].set_visible(False)
     shares.set_ylabel(_share_label(plotted))
     # With a Jacobian, an amplitude can be far larger than any residual.
-    absorbed = "\n(including what the fit absorbed)" * bool(
-        plotted.result.attrs["fitted_parameters"]
-    )
+    fitted = plotted.result.attrs["fitted_parameters"]
+    absorbed = "\n(including what the fit absorbed)" if fitted else ""
     ax.set_xlabel(f"{with_units('amplitude', plotted.units)}, {_bars(plotted, lower)}{absorbed}")
     open_frame(ax)
     ax.spines["left"].set_visible(False)
@@ -99,5 +112,5 @@ def _bars(plotted: PlottedResult, lower: np.ndarray) -> str:
     if plotted.ensemble:
         return f"median and {BAND}"
     if np.isfinite(lower).any():
-        return f"with {100 * (1 - plotted.result.attrs['alpha']):g}% intervals"
+        return f"with {level(plotted.result.attrs['alpha'])} intervals"
     return "intervals unbounded" if np.isinf(lower).any() else "no intervals"

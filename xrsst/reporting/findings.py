@@ -14,7 +14,8 @@ from xrsst.reporting.summary import summary
 class Findings:
     """What :func:`xrsst.check` found. Print it, or leave it last in a notebook's cell.
 
-    The constructor is private.
+    Only :func:`xrsst.check` makes these objects. If it was given several runs, then
+    :attr:`ranking` compares them, and everything else here is about the best of them.
     """
 
     def __init__(self, checked: Checked) -> None:
@@ -22,31 +23,34 @@ class Findings:
 
     @property
     def verdict(self) -> str:
-        """One of "rejected", "not rejected" and "unreliable"."""
+        """The verdict, which is ``"rejected"``, ``"not rejected"`` or ``"unreliable"``."""
         return self._checked.judgement.verdict
 
     @property
     def caveats(self) -> list[str]:
-        """Reasons to doubt the verdict, or the numbers behind it."""
+        """The reasons to doubt the verdict or the numbers behind it, as sentences."""
         return list(self._checked.caveats)
 
     @property
     def result(self) -> xr.Dataset:
-        """That of :func:`xrsst.eprocess`, with the components combined. Save it to resume."""
+        """The result of :func:`xrsst.eprocess`, with the components combined into one test.
+
+        Save it if you want to resume the check when more scenes arrive.
+        """
         return self._checked.result
 
     @property
     def regions(self) -> xr.Dataset | None:
-        """The table of :func:`xrsst.by_region` behind the findings; None if there is none."""
+        """The table of :func:`xrsst.by_region` behind the findings, or None if there is none."""
         return None if self._checked.regional is None else self._checked.regional.table
 
     @property
     def ranking(self) -> xr.Dataset | None:
-        """Of several runs, that of :func:`xrsst.rank`; else None. All else is of the best run."""
+        """The table of :func:`xrsst.rank` if several runs were checked, and otherwise None."""
         return None if self._checked.ranked is None else self._checked.ranked.table
 
     def to_dict(self) -> dict[str, Any]:
-        """Return what ``xrsst check --json`` prints."""
+        """Return the findings as the plain values that ``xrsst check --json`` prints."""
         return summary(self._checked)
 
     def to_html(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:

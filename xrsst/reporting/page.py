@@ -87,11 +87,10 @@ def page(checked: Checked) -> str:
     settings = {name: _without_secrets(text) for name, text in checked.settings.items()}
     model = f"{len(checked.ranked.rows):,} runs" if checked.ranked else settings.get("model")
     subject = settings["observed"] + (f" against {model}" if model else "")
+    question = "Which run is best, and is it wrong?" if checked.ranked else "Is the model wrong?"
     mood = {REJECTED: "rejected", UNRELIABLE: "doubted"}.get(checked.judgement.verdict, "kept")
     parts = [
-        _text(
-            "h1", "Which run is best, and is it wrong?" if checked.ranked else "Is the model wrong?"
-        ),
+        _text("h1", question),
         _text("p", subject, 'class="aside"'),
         *_ranking(checked, drawn=True),
         f'<div id="verdict" class="{mood}">{_paragraphs(_answer(checked))}</div>',
@@ -124,11 +123,8 @@ def fragment(checked: Checked) -> str:
     """For a notebook: the words and tables, in the notebook's own style."""
     first, *rest = _answer(checked)
     parts = [*_ranking(checked, drawn=False), f"<p>{_text('strong', first)}</p>", _paragraphs(rest)]
-    parts += [
-        _definitions(
-            places.overall(checked) | times.when(checked) | sentences.evidence(checked), "evidence"
-        )
-    ]
+    measures = places.overall(checked) | times.when(checked) | sentences.evidence(checked)
+    parts += [_definitions(measures, "evidence")]
     parts += [_table(places.worst(checked), "worst"), _table(runs.by_region(checked), "regional")]
     parts += [_paragraphs(f"Caveat: {caveat}" for caveat in checked.caveats)]
     parts += [_paragraphs([*places.trust(checked), *(f"Note: {note}" for note in checked.notes)])]
@@ -155,13 +151,9 @@ def _ranking(checked: Checked, *, drawn: bool) -> list[str]:
 
 
 def _where(checked: Checked) -> list[str]:
-    regional = checked.regional
-    if regional is None or checked.runs:
+    if (regional := places.of_one_run(checked)) is None:
         return []
-    parts, worst = (
-        [_definitions(places.overall(checked) | times.when(checked), "overall")],
-        places.worst(checked),
-    )
+    parts = [_definitions(places.overall(checked) | times.when(checked), "overall")]
     timeline = []
     if (series := times.series(checked)) is not None:
         draw: Callable[..., Any] = partial(draw_timeline, series)
@@ -169,7 +161,7 @@ def _where(checked: Checked) -> list[str]:
             _text("h2", "When?"),
             _figure(draw, (7.5, 3.4), "The residual by date", _TIMELINE),
         ]
-    if worst is None:
+    if (worst := places.worst(checked)) is None:
         return parts + timeline
     rows, table = regional.rows, regional.table
     flagged = rows.loc[rows["flagged"], "component"].unique().tolist()

@@ -2,12 +2,14 @@
 
 import json
 import math
+import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from xrsst._units import length_factor
+from xrsst.plot._style import level
 from xrsst.regions.export import tile_side
 from xrsst.reporting.checked import REJECTED, Checked, Regional, Table
 
@@ -21,32 +23,30 @@ _COMPONENTS = {"along": "along the flow", "across": "across the flow"}
 _LISTED = 8
 
 
+def of_one_run(checked: Checked) -> Regional | None:
+    """The regions, unless there are none or each of many runs has its own."""
+    return None if checked.runs else checked.regional
+
+
 def where(checked: Checked) -> list[str]:
     """A sentence for each kind of error that was flagged, the worst first."""
-    regional = checked.regional
-    if regional is None or checked.runs:
+    if (regional := of_one_run(checked)) is None:
         return []
     rows, table = regional.rows, regional.table
     tested, noun = regional.tested, _noun(regional)
     beyond = f" by more than the tolerance of {_tolerance(regional)}" * regional.has_tolerance
-    flagged, lines = rows[rows["flagged"]], []
-    for _, group in (
-        flagged.groupby([flagged["component"], flagged.apply(_too_high, axis=1)], sort=False)
-        if len(flagged)
-        else ()
-    ):
-        worst, fault = group.iloc[0], _fault(checked, group.iloc[0])
-        size = _size(worst, regional.units, signed=False)
-        if "onset" in worst:
-            size = (
-                f"{figure(abs(worst['bias_since']))} {regional.units}".strip()
-                + f" since about {label(worst['onset'])}"
-            )
+    by_fault: dict[str, list[Any]] = {}
+    for _, row in rows[rows["flagged"]].iterrows():
+        by_fault.setdefault(_fault(checked, row), []).append(row)
+    lines = []
+    for fault, group in by_fault.items():
+        worst = group[0]
+        size = _excess(worst, regional.units)
         if table.attrs["region_kind"] == "all":
             lines.append(f"{fault}{beyond}: by {size}.")
         else:
             count = f"{len(group):,} of {tested:,} {noun}{',' * bool(beyond)}{beyond}"
-            place = _place(regional, worst) + _reach(regional, worst)
+            place = _place(regional, worst) + _reach(checked, regional, worst)
             lines.append(f"{fault} in {count}. Worst: {size}, {place}.")
     if lines and checked.judgement.verdict != REJECTED:
         lines.insert(0, f"Tested one by one, some {noun} stand out all the same.")
@@ -67,15 +67,15 @@ def where(checked: Checked) -> list[str]:
 
 def overall(checked: Checked) -> dict[str, str]:
     """Short labelled lines: the bias, the RMSE and χ², over all the observations."""
-    regional = checked.regional
-    if regional is None or checked.runs:
+    if (regional := of_one_run(checked)) is None:
         return {}
     parts = [row for _, row in regional.overall.iterrows() if row["n_obs"]]
     count = sum(row["n_obs"] for row in parts)
-    unit = f" {regional.units}" * bool(regional.units)
     lines = {
         "Bias": "; ".join(f"{_size(row, regional.units)}{in_component(row)}" for row in parts[:2]),
-        "RMSE": "; ".join(f"{figure(row['rmse'])}{unit}{in_component(row)}" for row in parts[:2]),
+        "RMSE": "; ".join(
+            amount(row["rmse"], regional.units) + in_component(row) for row in parts[:2]
+        ),
     }
     if checked.has_sigma:
         chi2 = sum(row["chi2"] * row["n_obs"] for row in parts) / count
@@ -84,13 +84,11 @@ def overall(checked: Checked) -> dict[str, str]:
 
 
 def worst(checked: Checked) -> Table | None:
-    regional = checked.regional
-    if regional is None or checked.runs or regional.table.attrs["region_kind"] == "all":
+    if (regional := of_one_run(checked)) is None or regional.table.attrs["region_kind"] == "all":
         return None
-    rows, unit = regional.rows, f" [{regional.units}]" * bool(regional.units)
+    rows, alpha = regional.rows, regional.table.attrs["alpha"]
     flagged = rows[rows["flagged"]]
     shown = flagged.head(_LISTED) if len(flagged) else rows.head(3)
-    level = f"{100 * (1 - regional.table.attrs['alpha']):g}%"
     began = "onset" in rows and len(flagged) > 0
     cells = [
         [
@@ -105,28 +103,16 @@ def worst(checked: Checked) -> Table | None:
     ]
     footnote = (
         "The bias is observed minus modelled, and the clearest come first. Of the flagged regions, "
-        f"at most {regional.table.attrs['alpha']:.0%} are expected to be false."
+        f"at most {100 * alpha:g}% are expected to be false."
     )
     if len(flagged) > len(shown):
         footnote += (
             f" {len(flagged) - len(shown):,} more went unlisted: --table FILE saves them all."
         )
-    name = _noun(regional)[:-1]
-    title = f"Worst {name}s" if len(flagged) else f"Most suspect {name}s"
-    return Table(
-        title,
-        [
-            name,
-            "the model is",
-            f"bias{unit}",
-            f"{level} interval",
-            "RMSE",
-            "observations",
-            *["began about", "bias since"] * began,
-        ],
-        cells,
-        footnote,
-    )
+    noun, bias = _noun(regional), heading("bias", regional.units)
+    header = [noun[:-1], "the model is", bias, f"{level(alpha)} interval", "RMSE", "observations"]
+    title = f"Worst {noun}" if len(flagged) else f"Most suspect {noun}"
+    return Table(title, header + ["began about", "bias since"] * began, cells, footnote)
 
 
 def trust(checked: Checked) -> list[str]:
@@ -147,7 +133,7 @@ def trust(checked: Checked) -> list[str]:
         middle, high, count = regional.product_bias
         lines.append(
             f"On {count:,} tiles of stable ground, the product's own bias is typically "
-            f"{figure(middle)} {regional.units}, and in nine of ten below {figure(high)}. That is "
+            f"{amount(middle, regional.units)}, and in nine of ten below {figure(high)}. That is "
             "the least tolerance worth asking for."
         )
     return lines
@@ -164,9 +150,17 @@ def figure(value: float, like: float | None = None) -> str:
     return f"{round(value, max(decimals, 0)) + 0.0:,.{max(decimals, 0)}f}"
 
 
+def amount(value: float, units: str, like: float | None = None) -> str:
+    return f"{figure(value, like)} {units}".rstrip()
+
+
+def heading(name: str, units: str) -> str:
+    return name if units in ("", "1") else f"{name} [{units}]"
+
+
 def _numbers(row: Any, *, signed: bool = True) -> tuple[str, str]:
     """The bias and its interval, to the digits that the interval warrants."""
-    sign = 1 if signed or row["bias"] > 0 else -1
+    sign = -1 if not signed and _too_high(row) else 1
     bias, (lower, upper) = sign * row["bias"], sorted((sign * row["lower"], sign * row["upper"]))
     like = upper - lower if math.isfinite(upper - lower) else None
     texts = (figure(value, like) for value in (bias, lower, upper))
@@ -178,7 +172,16 @@ def _numbers(row: Any, *, signed: bool = True) -> tuple[str, str]:
 
 def _size(row: Any, units: str, *, signed: bool = True) -> str:
     bias, interval = _numbers(row, signed=signed)
-    return f"{bias}{f' {units}' * bool(units)} ({interval})"
+    return f"{bias} {units}".rstrip() + f" ({interval})"
+
+
+def _excess(row: Any, units: str) -> str:
+    """How large a flagged error is. Its direction is told in words."""
+    if "onset" in row:
+        return f"{amount(abs(row['bias_since']), units)} since about {label(row['onset'])}"
+    if (row["bias"] < 0) != _too_high(row):
+        return f"{_numbers(row, signed=False)[1]} {units}".rstrip() + " in a typical scene"
+    return _size(row, units, signed=False)
 
 
 def in_component(row: Any) -> str:
@@ -191,8 +194,10 @@ def _unflagged(row: Any) -> str:
 
 
 def _too_high(row: Any) -> bool:
-    since = row.get("bias_since", math.nan)
-    return bool((row["bias"] if math.isnan(since) else since) < 0)
+    if not math.isnan(since := row.get("bias_since", math.nan)):
+        return bool(since < 0)
+    # Bets on signs bound the typical scene, and one wild scene can pull the mean across zero.
+    return bool(row["upper"] < 0 or (row["bias"] < 0 and not row["lower"] > 0))
 
 
 def is_date(step: Any) -> bool:
@@ -213,11 +218,8 @@ def _fault(checked: Checked, row: Any) -> str:
     if component in _FAULTS:
         return _FAULTS[component][int(_too_high(row))]
     at_rest = "along" in checked.regional.overall["component"].values
-    return (
-        ("Too high" if _too_high(row) else "Too low")
-        + in_component(row)
-        + " where at rest" * at_rest
-    )
+    direction = "Too high" if _too_high(row) else "Too low"
+    return direction + in_component(row) + " where at rest" * at_rest
 
 
 def _noun(regional: Regional) -> str:
@@ -228,8 +230,8 @@ def _tolerance(regional: Regional) -> str:
     text, unit = regional.table.attrs["tolerance"], f" {regional.units}" * bool(regional.units)
     if text.startswith("a field"):
         return "the given field"
-    parts = [f"{part} of the speed" if "%" in part else part + unit for part in text.split("+")]
-    return " plus ".join(parts)
+    terms = re.split(r"(?<!e)\+", text)
+    return " plus ".join(f"{term} of the speed" if "%" in term else term + unit for term in terms)
 
 
 def _place(regional: Regional, row: Any) -> str:
@@ -244,17 +246,18 @@ def _place(regional: Regional, row: Any) -> str:
     return f"near {', '.join(words)}"
 
 
-def _reach(regional: Regional, row: Any) -> str:
+def _reach(checked: Checked, regional: Regional, row: Any) -> str:
     """Upper, middle or lower glacier, where all the ice flows about one way."""
     area = regional.footprint
     if area is None or area.flow is None or tile_side(regional.table) is None or "y" not in row:
         return ""
+    # Any other components, such as those along and across the flow, give no direction on the map.
+    if list(checked.result.indexes.get("component", ())) != ["vx", "vy"] or area.flow.ndim == 1:
+        return ""
     flow = area.flow.transpose("component", ...).values.reshape(2, -1)
     mean = np.nansum(flow, axis=1)
-    if not np.hypot(*mean) > 0.8 * np.nansum(np.hypot(*flow)) or area.flow.ndim == 1:
-        return ""
     distances = area.points() @ mean
-    share = (pd.Series(row)[["x", "y"]].to_numpy(float) @ mean - distances.min()) / np.ptp(
-        distances
-    )
+    if not np.hypot(*mean) > 0.8 * np.nansum(np.hypot(*flow)) or not np.ptp(distances):
+        return ""
+    share = (mean @ [row["x"], row["y"]] - distances.min()) / np.ptp(distances)
     return f", on the {('upper', 'middle', 'lower')[int(np.clip(3 * share, 0, 2))]} glacier"

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from xrsst.reporting.checked import Checked, Ranked, Table
-from xrsst.reporting.places import figure
+from xrsst.reporting.places import amount, figure, heading
 
 _LISTED, _NAMED = 12, 4
 #: To lose more than this share of the observations can change the ranking, so it is said first.
@@ -24,13 +24,13 @@ def answer(checked: Checked) -> list[str]:
     equal, rivals = rows[rows["rank"] == 1].iloc[1:], rows[rows["plausible"] & (rows["rank"] > 1)]
     out = int((~rows["plausible"]).sum())
     by = "" if ranked.is_plain else f" by {ranked.table.attrs['loss']}"
-    rmse = f"{_rmse(ranked)(rows['rmse'].iloc[0])} {ranked.units}".strip()
+    rmse = amount(rows["rmse"].iloc[0], ranked.units, _rmse_step(ranked))
     parts = [f"Of {len(rows):,} runs, {best} fits best{by}, with an RMSE of {rmse}."]
     if len(equal):
         parts.append(f"It has the same loss as {_names(equal)}.")
-    if (lost := ranked.table["lost"].item()) > _MUCH * (
-        every := lost + ranked.table["n_obs"].item()
-    ):
+    lost = ranked.table["lost"].item()
+    every = lost + ranked.table["n_obs"].item()
+    if lost > _MUCH * every:
         parts.append(
             f"The ranking leaves out {lost:,} of the {every:,} observations, which some runs lack; "
             f"{rows['lost_by'].idxmax()} lacks the most."
@@ -40,11 +40,8 @@ def answer(checked: Checked) -> list[str]:
     elif len(rivals):
         parts.append(f"The data cannot rule out that {_names(rivals, 'or')} is better.")
     if out:
-        which = (
-            "All the others are"
-            if len(rivals) == 0 and out > 1
-            else f"{_names(rows[~rows['plausible']])} {'is' if out == 1 else 'are'}"
-        )
+        which = f"{_names(rows[~rows['plausible']])} {'is' if out == 1 else 'are'}"
+        which = "All the others are" if rivals.empty and out > 1 else which
         parts.append(f"{which} ruled out as the best.")
     return [" ".join(parts), f"Best does not mean right. The verdict on {best}:"]
 
@@ -52,13 +49,13 @@ def answer(checked: Checked) -> list[str]:
 def standings(checked: Checked) -> Table | None:
     if (ranked := checked.ranked) is None or len(ranked.rows) == 1:
         return None
-    table, rows, unit = ranked.table, ranked.rows, f" [{ranked.units}]" * bool(ranked.units)
-    shown, rmse = rows.head(_LISTED), _rmse(ranked)
+    table, rows = ranked.table, ranked.rows
+    shown = rows.head(_LISTED)
     columns = {"rank": shown["rank"].map(str), "run": shown.index}
     if not ranked.is_plain:
         columns["loss"] = shown["loss"].map("{:.4g}".format)
-    columns[f"RMSE{unit}"] = shown["rmse"].map(rmse)
-    biases = {f"bias{unit}": shown["bias"]}
+    columns[heading("RMSE", ranked.units)] = shown["rmse"].apply(figure, like=_rmse_step(ranked))
+    biases = {heading("bias", ranked.units): shown["bias"]}
     if "component_bias" in table:
         each = table["component_bias"].to_pandas().T.rename(index=str).loc[shown.index]
         biases = {f"bias in {name}": each[name] for name in each}
@@ -80,9 +77,8 @@ def standings(checked: Checked) -> Table | None:
             f"best run is ruled out is at most {table.attrs['alpha']:.3g}."
         )
     if ranked.fell_back and table["reliable"]:
-        raised = f", and for a σ that is {ranked.factor:,.1f} times larger" * (
-            ranked.factor >= 1.05
-        )
+        raised = f", and for a σ that is {ranked.factor:,.1f} times larger"
+        raised = raised if ranked.factor >= 1.05 else ""
         notes.append(f"Because of the caveats, this allows for any correlation{raised}.")
     if len(rows) > len(shown):
         notes.append(f"{len(rows) - len(shown):,} more went unlisted: --json has them all.")
@@ -91,13 +87,10 @@ def standings(checked: Checked) -> Table | None:
 
 
 def by_region(checked: Checked) -> Table | None:
-    if (
-        (ranked := checked.ranked) is None
-        or (rows := ranked.regions) is None
-        or len(ranked.rows) == 1
-    ):
+    ranked = checked.ranked
+    if ranked is None or (rows := ranked.regions) is None or len(ranked.rows) == 1:
         return None
-    unit, shown = f" [{ranked.units}]" * bool(ranked.units), rows.head(_LISTED)
+    shown = rows.head(_LISTED)
     cells = [
         [
             str(name),
@@ -117,13 +110,8 @@ def by_region(checked: Checked) -> Table | None:
         footnote += f" Best is by {ranked.table.attrs['loss']}, so its RMSE may be the larger."
     if len(rows) > len(shown):
         footnote += " --table FILE saves the best run of each."
-    header = [
-        "region",
-        "best run",
-        f"its RMSE{unit}",
-        f"that of {ranked.best}",
-        "runs that may be best",
-    ]
+    rmse = heading("its RMSE", ranked.units)
+    header = ["region", "best run", rmse, f"that of {ranked.best}", "runs that may be best"]
     return Table("The best run in each region", header, cells, footnote)
 
 
@@ -152,16 +140,13 @@ def facts(checked: Checked) -> dict[str, Any] | None:
     }
 
 
-def _rmse(ranked: Ranked) -> Any:
-    """Prints enough digits to part the first runs, and at most six."""
+def _rmse_step(ranked: Ranked) -> float:
+    """The ``like`` for ``figure`` that tells the first runs apart, in at most six digits."""
     first = ranked.rows["rmse"].head(_LISTED)
-    gaps = first.sort_values().diff()
-    like = (
-        min(first.min() / 10, max(gaps[gaps > 0].min() * 10, first.min() / 1e4))
-        if (gaps > 0).any()
-        else first.min() / 10
-    )
-    return lambda value: figure(value, like)
+    gaps, least = first.sort_values().diff(), first.min()
+    if not (gaps > 0).any():
+        return least / 10
+    return min(least / 10, max(gaps[gaps > 0].min() * 10, least / 1e4))
 
 
 def _called(name: str) -> str:

@@ -1,12 +1,13 @@
 """Findings in plain words and tables of text, shared by the terminal and the report."""
 
 import math
-from typing import Any
 
 import xarray as xr
 
 from xrsst.diagnostics.stored import combined_dims, sequence_of
-from xrsst.reporting import times
+from xrsst.plot._style import level
+from xrsst.plot._wealth import timed_name
+from xrsst.reporting import places, times
 from xrsst.reporting.checked import NOT_REJECTED, REJECTED, UNRELIABLE, Checked, Table
 
 _TEST_NAMES = {
@@ -18,6 +19,7 @@ _TEST_NAMES = {
     "pocock": "Pocock",
     "obrien_fleming": "O'Brien–Fleming",
 }
+_STEP_NAMES = {None: "scene", "time": "scene", "step": "scene", "obs": "observation"}
 _ABOUT_THE_TOLERANCE = {
     REJECTED: "Rejected: the model is wrong by more than the tolerance.",
     NOT_REJECTED: (
@@ -37,7 +39,7 @@ def verdict(checked: Checked) -> str:
     if decides and not checked.runs:
         timed = "time_origin" in checked.result.attrs
         only = " The tolerance applies to the mean over time, and not to a season or a trend."
-        return _ABOUT_THE_TOLERANCE[judged.verdict] + only * bool(timed)
+        return _ABOUT_THE_TOLERANCE[judged.verdict] + only * timed
     if checked.runs:
         rejected = judged.each == REJECTED if decides else checked.result["rejected"]
         along = ", ".join(map(str, checked.runs))
@@ -69,20 +71,18 @@ def evidence(checked: Checked) -> dict[str, str]:
     """Short labelled lines: the evidence, the stopping point and the data used."""
     result, sequence = checked.result, sequence_of(checked.result)
     alpha = result.attrs["alpha"]
-    unit = {None: "scene", "time": "scene", "step": "scene", "obs": "observation"}.get(
-        sequence, "step"
-    )
+    unit = _STEP_NAMES.get(sequence, "step")
     threshold = f"the threshold is {-math.log(alpha):.2f}, for α = {alpha:g}"
-    log_e = f"log E = {float(checked.final_log_e.median()):,.2f}"
+    final = float(checked.final_log_e.median())
     if checked.runs:
-        lines = {"Evidence": f"median final {log_e}; {threshold}"}
+        lines = {"Evidence": f"median final log E = {final:,.2f}; {threshold}"}
         if checked.crossed:
             median = f"{checked.median_stop:,.10g} of {checked.steps:,} {unit}s"
             lines["Median stop"] = f"{median}, among the runs that rejected"
         return lines | {"Observations": f"{float(result['n_obs'].median()):,.0f} a run"}
     p_value = result["p_value"].item()
     lines = {
-        "Evidence": f"{log_e} at the end; {threshold}",
+        "Evidence": f"log E = {final:,.2f} at the end; {threshold}",
         "p-value": f"{p_value:.2g}" if p_value > 1e-300 else "below 1e-300",
         "Stop": f"none in {checked.steps:,} {unit}{'s' * (checked.steps != 1)}",
     }
@@ -93,21 +93,15 @@ def evidence(checked: Checked) -> dict[str, str]:
         if (date := times.date_of(result, stop - 1)) is not None:
             del lines["Stop"]
             lines["First rejected"] = f"on {date}, with {count}"
-        if float(checked.final_log_e.median()) < -math.log(alpha):
+        if final < -math.log(alpha):
+            # A very long trajectory is lazy, so it is read only if the p-value has underflowed.
+            peak = -math.log(p_value) if p_value > 1e-300 else float(result["log_e"].max())
             lines["Evidence"] = (
-                f"log E reached {-math.log(p_value or 1e-300):,.2f}, and has since fallen to "
-                f"{log_e.split()[-1]}; {threshold}. A rejection stands once it is made, but the "
-                "error may have passed or changed its sign"
+                f"log E reached {peak:,.2f}, and has since fallen to {final:,.2f}; {threshold}. A "
+                "rejection stands once it is made, but the error may have passed or changed its "
+                "sign"
             )
-        wealth = result["wealth"]
-        place = wealth.isel(wealth.argmax(wealth.dims))  # type: ignore[arg-type]
-        member = "".join(
-            f"{place[dim].item()}: " for dim in combined_dims(result) if dim in place.coords
-        )
-        # Without the bet's own size, which is no more than the largest that the bank offers.
-        lines["Winning bet"] = (
-            f"{member}{place['pattern'].item()}, with {place.item():.0%} of the wealth"
-        )
+        lines["Winning bet"] = _winning_bet(result)
     judged = checked.judgement
     if judged.fallback_log_e is not None and judged.sigma_factor is not None:
         factor = float(judged.sigma_factor.max())
@@ -118,11 +112,19 @@ def evidence(checked: Checked) -> dict[str, str]:
     return lines | {"Observations": f"{result['n_obs'].item():,}"}
 
 
+def _winning_bet(result: xr.Dataset) -> str:
+    """Without the bet's own size, which is no more than the largest that the bank offers."""
+    wealth = result["wealth"]
+    won = wealth.isel(wealth.argmax(wealth.dims))  # type: ignore[arg-type]
+    member = "".join(f"{won[dim].item()}: " for dim in combined_dims(result) if dim in won.coords)
+    name = timed_name(result, won["expert"].item()) or won["pattern"].item()
+    return f"{member}{name}, with {won.item():.0%} of the wealth"
+
+
 def patterns(checked: Checked) -> Table | None:
     if checked.is_series:
         return None
     members, units = combined_dims(checked.result), checked.result.attrs["residual_units"]
-    level = f"{100 * (1 - checked.result.attrs['alpha']):g}%"
     leading = [row for row in checked.leading if not math.isnan(row["amplitude"])]
     bounded = any(not math.isnan(row["lower"]) for row in leading) and not checked.judgement.doubted
     rows = [
@@ -145,14 +147,10 @@ def patterns(checked: Checked) -> Table | None:
         footnote += " Shares are means over the runs, and the rest medians."
     if not bounded and checked.regional is not None:
         footnote += " For the size of the error, with intervals, read the regions."
-    amplitude = f"amplitude [{units}]" if units not in ("", "1") else "amplitude"
+    header = [*members, "pattern", "wealth", places.heading("amplitude", units)]
+    header += [f"{level(checked.result.attrs['alpha'])} interval"] * bounded
     title = "Leading patterns" if checked.crossed else "Leading patterns (none established)"
-    return Table(
-        title,
-        [*members, "pattern", "wealth", amplitude, *[f"{level} interval"] * bounded],
-        rows,
-        footnote,
-    )
+    return Table(title, header, rows, footnote)
 
 
 def comparators(checked: Checked) -> Table | None:
@@ -190,7 +188,7 @@ def _outcome(test: xr.Dataset, steps: int) -> str:
     return "rejects" if steps == 1 else f"rejects at {int(stops.item()):,}"
 
 
-def _number(value: Any) -> str:
+def _number(value: float) -> str:
     return f"{value:+.4g}"
 
 

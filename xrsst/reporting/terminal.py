@@ -13,27 +13,24 @@ _WIDTH = 96
 def text(checked: Checked) -> str:
     lines = []
     if ranking := runs.answer(checked):
-        lines += _wrapped(ranking[0])
-        if table := runs.standings(checked):
-            lines += ["", *_table(table)]
-        lines += ["", *(line for sentence in ranking[1:] for line in _wrapped(sentence))]
-    lines += _wrapped(sentences.verdict(checked))
-    for sentence in places.where(checked):
-        lines += _wrapped(sentence)
+        lines += [*_wrapped(ranking[0]), *_table(runs.standings(checked)), ""]
+        lines += _sentences(ranking[1:])
+    lines += _sentences([sentences.verdict(checked), *places.where(checked)])
     lines += _labelled(places.overall(checked) | times.when(checked))
-    for table in filter(None, (places.worst(checked), runs.by_region(checked))):
-        lines += ["", *_table(table)]
-    doubts = [*(f"Caveat: {caveat}" for caveat in checked.caveats), *places.trust(checked)]
-    lines += [""] * bool(doubts)
-    for sentence in doubts:
-        lines += _wrapped(sentence)
+    lines += _table(places.worst(checked)) + _table(runs.by_region(checked))
+    lines += _paragraph([*(f"Caveat: {text}" for text in checked.caveats), *places.trust(checked)])
     lines += _labelled(sentences.evidence(checked), "The test")
-    for table in filter(None, (sentences.patterns(checked), sentences.comparators(checked))):
-        lines += ["", *_table(table)]
-    lines += [""] * bool(checked.notes)
-    for note in checked.notes:
-        lines += _wrapped(f"Note: {note}")
+    lines += _table(sentences.patterns(checked)) + _table(sentences.comparators(checked))
+    lines += _paragraph([f"Note: {note}" for note in checked.notes])
     return "\n".join(map(printable, lines))
+
+
+def _sentences(texts: list[str]) -> list[str]:
+    return [line for words in texts for line in _wrapped(words)]
+
+
+def _paragraph(texts: list[str]) -> list[str]:
+    return ["", *_sentences(texts)] if texts else []
 
 
 def _labelled(entries: dict[str, str], *title: str) -> list[str]:
@@ -46,11 +43,13 @@ def _labelled(entries: dict[str, str], *title: str) -> list[str]:
     return ["", *title, *lines] if lines else []
 
 
-def _table(table: Table) -> list[str]:
+def _table(table: Table | None) -> list[str]:
+    if table is None:
+        return []
     rows = [list(map(printable, row)) for row in (table.header, *table.rows)]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-    return [table.title, *lines, *_wrapped(table.footnote, "  ")]
+    return ["", table.title, *lines, *_wrapped(table.footnote, "  ")]
 
 
 def _wrapped(words: str, indent: str = "", hanging: str = "  ") -> list[str]:

@@ -7,7 +7,9 @@ import pandas as pd
 import xarray as xr
 
 from xrsst._roles import spans
+from xrsst.diagnostics.ledger import step_labels
 from xrsst.diagnostics.stored import BASIS, sequence_of
+from xrsst.diagnostics.verdict import label_at
 from xrsst.engine import time_factors
 from xrsst.engine.time_factors import LABELS, SEASON, YEAR
 from xrsst.plot._style import signed_label
@@ -43,16 +45,31 @@ def date_of(result: xr.Dataset, step: int) -> str | None:
     return None
 
 
-def facts(checked: Checked) -> dict[str, Any]:
-    """For JSON. Each is None where it does not apply."""
-    found: dict[str, Any] = dict.fromkeys(("first_rejected", "onset", "season", "trend"))
+def _dates(checked: Checked) -> dict[str, Any]:
+    found: dict[str, Any] = dict.fromkeys(("first_rejected", "onset"))
     result = checked.result
     if checked.runs:
         return found
     if checked.crossed:
         found["first_rejected"] = date_of(result, int(result["stop"].item()) - 1)
     if "onset" in result and not pd.isna(began := result["onset"].values.ravel()[0]):
-        found["onset"] = places.label(began) if places.is_date(began) else float(began)
+        found["onset"] = _date_or_number(began)
+    return found
+
+
+def _date_or_number(step: Any) -> str | float:
+    return places.label(step) if places.is_date(step) else float(step)
+
+
+def _first_step(result: xr.Dataset) -> str | float:
+    """Labelled as an onset there would be."""
+    sequence = sequence_of(result)
+    return _date_or_number(label_at(step_labels(result.coords, sequence), sequence, np.zeros(1))[0])
+
+
+def facts(checked: Checked) -> dict[str, Any]:
+    """For JSON. Each is None where it does not apply."""
+    found = _dates(checked) | dict.fromkeys(("season", "trend"))
     if (scenes := _scenes(checked)) is None or (fit := _fit(checked, scenes)) is None:
         return found
     value, error = (dict(zip(fit.names, part[1:].tolist(), strict=True)) for part in fit[1:])
@@ -77,8 +94,8 @@ def facts(checked: Checked) -> dict[str, Any]:
 def when(checked: Checked) -> dict[str, str]:
     """Short labelled lines."""
     found, lines = facts(checked), {}
-    unit = "" if checked.regional is None else f" {checked.regional.units}".rstrip()
-    if (began := found["onset"]) is not None and began in (0, date_of(checked.result, 0)):
+    units = "" if checked.regional is None else checked.regional.units
+    if (began := found["onset"]) is not None and began == _first_step(checked.result):
         lines["Began about"] = "the first scene, or before it"
     elif isinstance(began, float):
         lines["Began about"] = f"{places.label(began)}, as the data have no dates"
@@ -89,7 +106,7 @@ def when(checked: Checked) -> dict[str, str]:
     if season := found["season"]:
         peak, error = pd.Timestamp(f"2001-{season['peak']}"), season["standard_error"]
         lines["Season"] = (
-            f"±{places.figure(season['amplitude'])}{unit}{places.in_component(season)}, with a "
+            f"±{places.amount(season['amplitude'], units)}{places.in_component(season)}, with a "
             f"standard error of {places.figure(error)}"
         )
         if season["amplitude"] > 3 * error:
@@ -97,9 +114,9 @@ def when(checked: Checked) -> dict[str, str]:
                 f"; the observations lead the model most around {peak.day} {peak.month_name()}"
             )
     if trend := found["trend"]:
-        error = trend["standard_error"]
+        rate, error = trend["per_year"], trend["standard_error"]
         lines["Trend"] = (
-            f"{'+' * (trend['per_year'] > 0)}{places.figure(trend['per_year'], error)}{unit} a year"
+            f"{'+' * (rate > 0)}{places.amount(rate, units, error)} a year"
             f"{places.in_component(trend)}, with a standard error of {places.figure(error)}"
         )
     return lines
@@ -109,7 +126,7 @@ def series(checked: Checked) -> Timeline | None:
     if (scenes := _scenes(checked)) is None or len(scenes.mean) < 2:
         return None
     assert checked.regional is not None
-    found, fitted = facts(checked), None
+    found, fitted = _dates(checked), None
     if (fit := _fit(checked, scenes)) is not None:
         times = np.linspace(
             (scenes.middle - scenes.span / 2).min(), (scenes.middle + scenes.span / 2).max(), 1500
@@ -124,9 +141,9 @@ def series(checked: Checked) -> Timeline | None:
 
 
 def _scenes(checked: Checked) -> _Scenes | None:
-    if checked.regional is None or checked.runs:
+    if (regional := places.of_one_run(checked)) is None:
         return None
-    table, sequence = checked.regional.table, checked.regional.table.attrs["scene_dim"]
+    table, sequence = regional.table, regional.table.attrs["scene_dim"]
     if not sequence or (dates := spans(table, sequence if sequence != "obs" else "time")) is None:
         return None
     own = table["overall_scenes"].transpose(..., sequence, "scene_field").values
@@ -135,9 +152,9 @@ def _scenes(checked: Checked) -> _Scenes | None:
     if not kept.any():
         return None
     # The fallback's errors have been widened by the very changes that are to be shown.
-    error = sigma if checked.regional.fell_back else error
+    error = sigma if regional.fell_back else error
     middle, span = (side.values[kept] for side in dates)
-    return _Scenes(middle, span, mean[kept], error[kept], checked.regional.overall["component"][0])
+    return _Scenes(middle, span, mean[kept], error[kept], regional.overall["component"][0])
 
 
 def _fit(checked: Checked, scenes: _Scenes) -> _Fit | None:
