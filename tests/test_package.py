@@ -1,6 +1,7 @@
 """The package as a whole: its public names, its accessor, and the direction of its imports."""
 
 import ast
+import dataclasses
 import doctest
 import importlib
 import inspect
@@ -8,6 +9,8 @@ import pkgutil
 import re
 import subprocess
 import sys
+import tomllib
+from inspect import Signature
 from pathlib import Path
 
 import pytest
@@ -17,6 +20,7 @@ from reference import record
 import xrsst
 from xrsst._errors import require
 from xrsst.noise._null import NULLS
+from xrsst.plot import Plots
 
 ROOT = Path(xrsst.__file__).parent
 SHARED = {"_errors", "_lock", "_netcdf3", "_store", "_units", "_version"}
@@ -118,20 +122,79 @@ def test_a_missing_extra_is_named():
         require("no_such_package", "geo")
 
 
-PUBLIC = [
-    getattr(module, name)
-    for module in (xrsst, xrsst.banks, xrsst.noise, xrsst.models)
-    for name in module.__all__
-    if callable(getattr(module, name))
-]
+def test_each_optional_package_is_in_the_extra_that_its_message_names():
+    project = tomllib.loads((ROOT.parent / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    declared = {
+        (extra, requirement.partition(">=")[0].replace("-", "_").replace("scikit_", "sk"))
+        for extra, requirements in project["optional-dependencies"].items()
+        for requirement in requirements
+        if extra not in ("all", "test")
+    }
+    source = "".join(path.read_text(encoding="utf-8") for path in MODULES)
+    asked = re.findall(r'\brequire\("(\w+)[\w.]*", "(\w+)"\)', source)
+    assert {(extra, package) for package, extra in asked} == declared
 
 
-@pytest.mark.parametrize("function", PUBLIC, ids=lambda function: function.__name__)
-def test_public_docstrings_name_every_parameter(function):
-    assert function.__doc__
-    if inspect.isfunction(function):
-        for name in inspect.signature(function).parameters:
-            assert name in function.__doc__
+def public():
+    """Each public name, and each member of a public class, with what it stands for."""
+    found = {"sst.plot": Plots, "sst.plot.__call__": Plots.__call__}
+    for module in (xrsst, xrsst.banks, xrsst.noise, xrsst.models):
+        found |= {f"{module.__name__}.{name}": getattr(module, name) for name in module.__all__}
+    for name, kind in list(found.items()):
+        if inspect.isclass(kind):
+            ours = (base for base in kind.__mro__ if base.__module__.startswith("xrsst"))
+            members = {member for base in ours for member in vars(base) if member[0] != "_"}
+            if dataclasses.is_dataclass(kind):  # Its fields show as its parameters.
+                members -= {field.name for field in dataclasses.fields(kind)}
+            found |= {f"{name}.{member}": getattr(kind, member) for member in members}
+    return dict(sorted(found.items()))
+
+
+def parameters(named):
+    """None for what users do not call, or call only as they would its base class."""
+    if inspect.isclass(named):
+        if named in (xrsst.Findings, xrsst.banks.Bank, xrsst.models.Model, Plots):
+            return None
+        if issubclass(named, Exception):
+            return None
+    elif not inspect.isroutine(named):
+        return None
+    return [p for p in inspect.signature(named).parameters.values() if p.name != "self"]
+
+
+def declaration(name, named):
+    def shown(default):
+        return Ellipsis if callable(default) and default is not Signature.empty else default
+
+    if (taken := parameters(named)) is None:
+        return name
+    plain = [p.replace(annotation=p.empty, default=shown(p.default)) for p in taken]
+    return f"{name}{Signature(plain)}".replace("Ellipsis", "...")
+
+
+PUBLIC = public()
+
+
+def test_the_public_names_and_their_arguments_are_those_on_record():
+    """Every later release must keep what the file lists, so add to it only on purpose."""
+    recorded = (Path(__file__).parent / "public_names.txt").read_text(encoding="utf-8")
+    assert [declaration(*each) for each in PUBLIC.items()] == recorded.splitlines()
+
+
+def described(docstring):
+    """The names that have an entry with some text, under Parameters or else Attributes."""
+    for heading in ("Parameters", "Attributes"):
+        if section := re.search(rf"^{heading}\n-+\n(.*?)(^\w+\n---|\Z)", docstring, re.S | re.M):
+            entries = re.findall(r"^(\w[\w, ]*?)(?: : .*)?\n +\S", section[1], re.M)
+            return [name for entry in entries for name in entry.split(", ")]
+    return []
+
+
+@pytest.mark.parametrize("name", [name for name in PUBLIC if parameters(PUBLIC[name]) is not None])
+def test_a_docstring_has_one_entry_for_each_parameter_and_no_other(name):
+    docstring = inspect.getdoc(PUBLIC[name])
+    assert docstring
+    assert sorted(described(docstring)) == sorted(p.name for p in parameters(PUBLIC[name]))
 
 
 def test_docstring_examples_hold():
@@ -145,14 +208,31 @@ def test_docstring_examples_hold():
     assert not any(result.failed for result in results)
 
 
-@pytest.mark.parametrize(
-    "name",
-    sorted({n for n in xrsst.__all__ if inspect.isfunction(getattr(xrsst, n))} - {"open_velocity"}),
-)
-def test_the_accessor_mirrors_the_functions(name):
-    expected = list(inspect.signature(getattr(xrsst, name)).parameters.values())[1:]
+@pytest.mark.parametrize("kind", [xr.Dataset, xr.DataArray])
+def test_the_accessor_offers_the_functions_that_take_data_first(kind):
+    functions = {name for name in xrsst.__all__ if inspect.isfunction(getattr(xrsst, name))}
+    offered = {name for name in dir(kind().sst) if not name.startswith("_")}
+    assert offered == functions - {"open_velocity"} | {"plot"}
+
+
+@pytest.mark.parametrize("name", [n for n in dir(xr.Dataset.sst) if n[0] != "_" and n != "plot"])
+def test_a_method_hands_its_data_and_every_argument_to_its_function(name, monkeypatch):
+    """A signature proves nothing here, as it is copied from the function's."""
+
+    def echo(*arguments, **options):
+        return arguments, options
+
+    function = getattr(xrsst, name)
+    _, *taken = parameters(function)
+    arguments = [object() for p in taken if p.kind is not p.KEYWORD_ONLY]
+    options = {p.name: object() for p in taken if p.kind is p.KEYWORD_ONLY}
+    # The accessor holds the function itself, so only a change of its body can be seen from there.
+    monkeypatch.setattr(function, "__code__", echo.__code__)
     for data in (record(), record().residual):
-        assert list(inspect.signature(getattr(data.sst, name)).parameters.values()) == expected
+        method = getattr(data.sst, name)
+        (first, *rest), named = method(*arguments, **options)
+        assert first is data and (rest, named) == (arguments, options)
+        assert method.__doc__ == function.__doc__
 
 
 def test_a_variable_called_sst_is_not_hidden():

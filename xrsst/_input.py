@@ -79,8 +79,13 @@ def check_units(
         )
 
 
+def names_in(data: Data) -> list[Hashable]:
+    """Of all its variables and coordinates."""
+    return list(data.variables if isinstance(data, xr.Dataset) else data.coords)
+
+
 def variable(data: Data, name: str, mend: str) -> xr.DataArray:
-    names = list(data.variables if isinstance(data, xr.Dataset) else data.coords)
+    names = names_in(data)
     if name not in names:
         raise InputError(
             f"There is no variable or coordinate {name!r}; the data have "
@@ -98,7 +103,7 @@ def numeric(array: xr.DataArray, what: str) -> xr.DataArray:
 def spatial_names(data: Data) -> tuple[str, ...]:
     """``x``, and ``y`` too where the data have it. Series have neither."""
     _check_labelled(data)
-    names = data.variables if isinstance(data, xr.Dataset) else data.coords
+    names = names_in(data)
     others = set(data.dims) - {"time", "component", "mc_run"}
     if (
         "x" not in names
@@ -112,8 +117,7 @@ def spatial_names(data: Data) -> tuple[str, ...]:
 
 def places(data: Data, residual: Data) -> list[xr.DataArray]:
     """Those of ``x`` and ``y`` that locate the residuals."""
-    names = data.variables if isinstance(data, xr.Dataset) else data.coords
-    found = [data[name] for name in ("x", "y") if name in names]
+    found = [data[name] for name in ("x", "y") if name in names_in(data)]
     return [
         p for p in found if p.ndim and set(p.dims) <= set(residual.dims) and p.dtype.kind in "fiu"
     ]
@@ -169,9 +173,8 @@ def _check_order(other: xr.DataArray, residual: Data, dim: Hashable, what: str) 
 def _positions(ours: pd.Index, theirs: pd.Index) -> np.ndarray | None:
     if not theirs.is_unique or not len(theirs):
         return None
-    if "f" in (ours.dtype.kind, theirs.dtype.kind) and {ours.dtype.kind, theirs.dtype.kind} <= set(
-        "fiu"
-    ):
+    kinds = {ours.dtype.kind, theirs.dtype.kind}
+    if "f" in kinds and kinds <= set("fiu"):
         order = theirs.argsort()
         nodes = theirs[order].astype(np.float64)
         tolerance = np.abs(nodes).max() * np.finfo(np.float32).eps
