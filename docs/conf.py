@@ -21,13 +21,12 @@ html_css_files = ["site.css"]
 
 myst_heading_anchors = 3
 nb_execution_mode = "off"
-smartquotes = False  # It would turn the two hyphens of a flag into a dash.
+smartquotes_action = "D"  # Only dashes: the quotes in docstrings are meant to be copied.
 
 default_role = "py:obj"
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
-autodoc_preserve_defaults = True
-napoleon_google_docstring = napoleon_use_rtype = False
+napoleon_google_docstring = napoleon_use_param = napoleon_use_rtype = False
 toc_object_entries_show_parents = "hide"
 
 
@@ -53,9 +52,11 @@ def _keep_figures_inside(app: Sphinx) -> None:
     app.env.mystnb_config = app.env.mystnb_config.copy(output_folder=str(figures))
 
 
-def _escape_bars(_app: Sphinx, *details: Any) -> None:
-    """The docstrings write |x| for a magnitude, which reStructuredText takes for a substitution."""
+def _adapt_docstring(_app: Sphinx, kind: str, *details: Any) -> None:
     lines = details[-1]
+    if kind == "module":  # The page has its own headings and introductions.
+        lines.clear()
+    # The docstrings write |x| for a magnitude, which reStructuredText takes for a substitution.
     lines[:] = [
         line if line.startswith((">>>", "...")) else line.replace("|", r"\|") for line in lines
     ]
@@ -64,4 +65,4 @@ def _escape_bars(_app: Sphinx, *details: Any) -> None:
 def setup(app: Sphinx) -> None:
     app.connect("config-inited", _gather_sources)
     app.connect("builder-inited", _keep_figures_inside, priority=900)
-    app.connect("autodoc-process-docstring", _escape_bars)
+    app.connect("autodoc-process-docstring", _adapt_docstring)

@@ -64,7 +64,7 @@ def test_the_readme_lists_every_page():
 
 def test_the_readme_gives_the_size_that_the_command_prints():
     prose = re.search(
-        r"by (\d+) m/yr in the worst tile \(95%\s+interval: (.*?)\)", README.read_text()
+        r"by (\d+) m/yr in the worst tile \(95% interval: (.*?)\)", words(README.read_text())
     )
     assert f"Worst: {prose[1]} m/yr ({prose[2]})" in dict(blocks(README))["text"]
 
