@@ -29,8 +29,8 @@ _SECOND, _THIRD, _FOURTH = (np.uint64(k * LANES) for k in (1, 2, 3))
 
 @inline
 def _cell(flat: np.ndarray, at: int) -> tuple[float, float, float, float]:
-    at = np.uint64(at)
-    return flat[at], flat[at + _SECOND], flat[at + _THIRD], flat[at + _FOURTH]
+    first = np.uint64(at)  # Unsigned, so that Numba does not test for an index from the end.
+    return flat[first], flat[first + _SECOND], flat[first + _THIRD], flat[first + _FOURTH]
 
 
 @jit_inner

@@ -32,7 +32,8 @@ def _compiler(*fastmath: str, **options: Any) -> Callable[[Callable[..., Any]], 
         try:
             return numba.njit(**options)(function)
         except RuntimeError:  # There is nowhere to write a cache, so each process compiles.
-            return numba.njit(**options | {"cache": False})(function)
+            uncached: dict[str, Any] = options | {"cache": False}
+            return numba.njit(**uncached)(function)
 
     return compiled
 

@@ -31,7 +31,7 @@ class _Tiles:
 
     def __init__(self, spec: SumSpec, needed: int, steps: int) -> None:
         self.spec, experts = spec, spec.expert_tables
-        joints = np.count_nonzero(experts.kinds == JOINT)
+        joints = int(np.count_nonzero(experts.kinds == JOINT))
         each = spec.size + len(spec.bets) + (COLUMNS + spec.columns + 2 * joints) * (steps + 1)
         self.count = count = max(1, min(needed, _AT_ONCE // (LANES * each)))
         side = _widest(spec) + PANEL + steps + 1

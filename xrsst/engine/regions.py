@@ -163,7 +163,7 @@ def _of_turned_block(axis: int, components: int, block: Observations) -> Any:
 
     steady = [gathered(array) if array.shape[step] == 1 else None for array in block.arrays]
     others = tuple(other for other in range(block.residual.ndim) if other != step)
-    filled = np.flatnonzero(~np.isnan(block.residual).all(axis=others)) if len(pixels) else []
+    filled = np.flatnonzero(~np.isnan(block.residual).all(axis=others) & (len(pixels) > 0))
     for start in range(0, len(filled), length):
         scenes = filled[start : start + length]
         arrays = [
@@ -171,7 +171,8 @@ def _of_turned_block(axis: int, components: int, block: Observations) -> Any:
             for array, known in zip(block.arrays, steady, strict=True)
         ]
         slab = _turned(axis, components, block.with_arrays(*arrays))
-        out[(*[slice(None)] * step, scenes)] = _summed(terms, slab, regions, [runs]).sums
+        place: tuple[slice | np.ndarray, ...] = (*[slice(None)] * step, scenes)
+        out[place] = _summed(terms, slab, regions, [runs]).sums
     return _Part(regions, out)
 
 
