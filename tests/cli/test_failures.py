@@ -114,5 +114,8 @@ def test_kernels_compile_with_nowhere_to_cache_them(tmp_path):
         Path(blocked).touch()
     home = dict.fromkeys(("HOME", "XDG_CACHE_HOME"), str(tmp_path / "home"))
     settings = {k: v for k, v in os.environ.items() if k != "NUMBA_CACHE_DIR"} | home
-    code = "from xrsst.engine.kernel_math import *; a = np.ones((1, 3)); print(dot(a, 0, a, 0, 3))"
+    code = (
+        "from xrsst.engine.kernel_regions import *; out = np.zeros((1, 1, 3)); "
+        "add_plain(np.ones((1, 3)), np.array([[0, 3, 0]]), out); print(out[0, 0, 1])"
+    )
     assert subprocess.check_output([sys.executable, "-c", code], env=settings) == b"3.0\n"

@@ -281,7 +281,7 @@ def test_east_and_north_by_description(make_map, names, attrs, options, expected
 @pytest.mark.parametrize("crs", ["EPSG:3031", None])
 def test_a_model_described_as_eastward_is_turned_and_scaled_to_the_map(make_map, crs):
     axes = [1e6, 1.001e6], [0.0, 1.0]
-    observed = make_map(lambda x, y: (0 * x, 0 * y), *axes, crs="EPSG:3031")
+    observed = make_map(lambda x, y: (1 + 0 * x, 1 + 0 * y), *axes, crs="EPSG:3031")
     model = make_map(lambda x, y: (300 + 0 * x, 400 + 0 * y), *axes, crs=crs)
     model.vx.attrs["long_name"], model.vy.attrs["long_name"] = "eastward flow", "northward flow"
     with pytest.warns(ReliabilityWarning, match="taken to point east and north"):

@@ -260,8 +260,18 @@ def _merged(parts: Any, **_axes: Any) -> _Part:
     *lead, _, terms = flat[0].sums.shape
     total = np.zeros((*lead, len(regions), terms))
     for part in flat:
-        total[..., np.searchsorted(regions, part.regions), :] += part.sums
+        _add_at(total, np.searchsorted(regions, part.regions), part.sums)
     return _Part(regions, total)
+
+
+def _add_at(total: np.ndarray, positions: np.ndarray, sums: np.ndarray) -> None:
+    """Slices add in place, where a list of positions copies twice."""
+    stretches = _runs_of((positions - np.arange(len(positions)))[None])
+    if len(stretches) * _SLAB > sums.size:
+        total[..., positions, :] += sums
+        return
+    for start, stop, shift in stretches.tolist():
+        total[..., start + shift : stop + shift, :] += sums[..., start:stop, :]
 
 
 def _dense(regions: int, parts: Any) -> np.ndarray:

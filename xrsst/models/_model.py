@@ -27,22 +27,44 @@ class Model(Protocol):
     """
 
     def solve(self, theta: ArrayLike) -> xr.Dataset:
-        """Return the solution and the parameter field on a grid, for the parameters ``theta``."""
+        """Return the solution and the parameter field on a grid.
+
+        Parameters
+        ----------
+        theta
+            The parameters.
+        """
 
     def predict(self, theta: ArrayLike, locations: Locations) -> xr.DataArray:
-        """Return the solution for ``theta`` at ``locations``, such as ``{"x": [0, 1]}``.
+        """Return the solution at some locations, along ``obs``, and for a vector ``component``.
 
-        It has the dimension ``obs``, and for a vector also ``component``.
+        Parameters
+        ----------
+        theta
+            The parameters.
+        locations
+            The positions, as in ``{"x": [0, 1]}``. Points in a plane also have ``"y"``.
         """
 
     def jacobian(self, theta: ArrayLike, locations: Locations) -> xr.DataArray:
-        """Return the derivative of :meth:`predict` at ``locations`` with respect to ``theta``.
+        """Return the derivative of :meth:`predict` by θ, with one more dimension, ``parameter``.
 
-        It has one more dimension than the prediction, called ``parameter``.
+        Parameters
+        ----------
+        theta
+            The parameters.
+        locations
+            The positions, as in ``{"x": [0, 1]}``. Points in a plane also have ``"y"``.
         """
 
     def quantities(self, theta: ArrayLike) -> xr.Dataset:
-        """Return the quantities of interest for ``theta``, as one scalar variable each."""
+        """Return the quantities of interest, as one scalar variable each.
+
+        Parameters
+        ----------
+        theta
+            The parameters.
+        """
 
 
 def jacobian_of(model: Model, theta: np.ndarray, locations: Locations) -> xr.DataArray:

@@ -15,6 +15,7 @@ from xrsst.noise import AnyCorrelation, Noise
 from xrsst.noise._null import null_of, recorded, rule_of
 from xrsst.regions.by_region import Survey
 from xrsst.regions.export import tile_side
+from xrsst.regions.judgement import Judged
 from xrsst.reporting.checked import Footprint, Regional
 from xrsst.workflow.fallback import Allowance
 from xrsst.workflow.settings import Settings
@@ -107,6 +108,38 @@ def judge(
         table = found.table(own, {})
         return Regional(table, found.overall(own), where, table["flagged"]), table
 
+    means = found.scenes.means._replace(error=_cautious_errors(found, own, allowed, tests))
+    null = null_of(AnyCorrelation())
+    cautious = replace(
+        found,
+        scenes=replace(found.scenes, means=means, onset_state=None, onset_scenes=0),
+        rule=rule_of(null, onset=found.has_onset),
+    )
+    everywhere, somewhere = (
+        np.asarray(flags.variable.set_dims(found.tests).values)[..., None]
+        for flags in (doubted, erratic)
+    )
+    chosen = everywhere | (somewhere & (own.scatter > 1))
+    judged = (cautious := cautious.advanced()).judged()
+    # The bias needs no knowledge of the noise, even where no interval can be given.
+    judged = (
+        judged._replace(bias=own.bias, tolerance=own.tolerance)
+        if np.isnan(allowed.factor).any()
+        else judged
+    )
+    judged = Judged(*(np.where(chosen, a, b) for a, b in zip(judged, own, strict=True)))
+    kept, fell_back = found.table(judged, {}), bool(doubted.any())
+    shown = cautious.table(judged, {}).assign_attrs(noise=recorded(AnyCorrelation()))
+    own_flags = found.table(own, {})["flagged"]
+    regional = Regional(shown if fell_back else kept, found.overall(judged), where, own_flags)
+    return replace(regional, fell_back=fell_back, erratic=bool(erratic.any())), kept
+
+
+def _cautious_errors(
+    found: Survey, own: Judged, allowed: Allowance, tests: list[Any]
+) -> np.ndarray:
+    """The standard error of each scene's mean in each region, under the fallback."""
+
     def over_regions(values: np.ndarray) -> np.ndarray:
         """From the test's own components to those of the flow: the more cautious of the two."""
         shared = xr.Variable(tests, values).max(
@@ -130,33 +163,7 @@ def judge(
         least = np.fmax(outliers, np.sqrt(scatter) * (not found.has_onset))
         error = np.maximum(error, means.sigma * least)
         widened = means.error * own.scatter[..., None, :]
-        error = np.maximum(error, widened * (own.scatter[..., None, :] > 1))
-    null = null_of(AnyCorrelation())
-    cautious = replace(
-        found,
-        scenes=replace(
-            found.scenes, means=means._replace(error=error), onset_state=None, onset_scenes=0
-        ),
-        rule=rule_of(null, onset=found.has_onset),
-    )
-    everywhere, somewhere = (
-        np.asarray(flags.variable.set_dims(found.tests).values)[..., None]
-        for flags in (doubted, erratic)
-    )
-    chosen = everywhere | (somewhere & (own.scatter > 1))
-    judged = (cautious := cautious.advanced()).judged()
-    # The bias needs no knowledge of the noise, even where no interval can be given.
-    judged = (
-        judged._replace(bias=own.bias, tolerance=own.tolerance)
-        if np.isnan(allowed.factor).any()
-        else judged
-    )
-    judged = type(own)(*(np.where(chosen, a, b) for a, b in zip(judged, own, strict=True)))
-    kept, fell_back = found.table(judged, {}), bool(doubted.any())
-    shown = cautious.table(judged, {}).assign_attrs(noise=recorded(AnyCorrelation()))
-    own_flags = found.table(own, {})["flagged"]
-    regional = Regional(shown if fell_back else kept, found.overall(judged), where, own_flags)
-    return replace(regional, fell_back=fell_back, erratic=bool(erratic.any())), kept
+        return np.maximum(error, widened * (own.scatter[..., None, :] > 1))
 
 
 def product_bias(ground: xr.Dataset, side: float | None) -> tuple[float, float, int] | None:

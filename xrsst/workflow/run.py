@@ -93,10 +93,7 @@ def run(settings: Settings) -> Checked:
     result, concerns = found.result, list(caveats.concerns.values())
     doubted = fallback.doubted_runs(result, concerns)
     allowed = fallback.allowance(found.audit, concerns, has_sigma=has_sigma)
-    judgement, shown = (
-        fallback.judge(result, doubted, allowed, start.placed),
-        None,
-    )
+    judgement, shown = fallback.judge(result, doubted, allowed, start.placed), None
     ranked = heat.ranked(settings, alpha, bool(doubted.any()), allowed) if heat else None
     kept = result.assign_attrs(
         caveats.recorded() | settings.recorded() | choices.recorded(data, saved)
