@@ -16,6 +16,12 @@ settings.register_profile(
     phases=[Phase.generate],
 )
 settings.load_profile("seeded")
+SLOWEST = {"test_docs", "test_notebooks", "test_check", "test_cluster", "test_repeats"}
+
+
+def pytest_collection_modifyitems(items):
+    """Slow files come first, so that no worker is left with one at the end."""
+    items.sort(key=lambda item: item.path.stem not in SLOWEST)
 
 
 @pytest.fixture(scope="session")

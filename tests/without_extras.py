@@ -44,7 +44,7 @@ def test_the_installed_command_checks_a_model_and_resumes():
     assert "bias" in Path("regions.csv").read_text()
     before = xr.open_zarr("r.zarr").attrs["steps"]
     resumed = printed(SAMPLE[0], "--resume", "r.zarr", "--end", "2030")
-    assert resumed["verdict"] == "rejected" and xr.open_zarr("r.zarr").attrs["steps"] > before
+    assert resumed["rejected"] and xr.open_zarr("r.zarr").attrs["steps"] > before
 
 
 def test_the_poisson_model_needs_no_extra():
@@ -53,7 +53,7 @@ def test_the_poisson_model_needs_no_extra():
 
 
 @pytest.fixture
-def files():
+def files(scratch):
     """The first bytes of each kind of file, which is as far as xrsst gets without its reader."""
     Path("vx.tif").write_bytes(b"II*\0" + bytes(100))
     Path("run.vtu").write_text('<?xml version="1.0"?><VTKFile type="UnstructuredGrid"/>')
@@ -75,7 +75,7 @@ def files():
         ("models", ["simulate", "stokes", "--runs", "1", "-o", "runs.zarr"]),
         ("models", ["simulate", "icestream", "--runs", "1", "-o", "runs.zarr"]),
         ("plot", ["check", "a.nc", "--report", "page.html"]),
-        ("plot", ["reproduce", "poisson"]),
+        ("plot", ["reproduce", "geometry"]),
     ],
 )
 def test_a_command_names_the_extra_that_it_lacks(extra, arguments, capsys):
@@ -88,7 +88,7 @@ def test_a_command_names_the_extra_that_it_lacks(extra, arguments, capsys):
 
 def test_python_names_the_extra_that_it_lacks():
     findings = xrsst.check(grid(rng().normal(size=(8, 20, 20))))
-    assert findings.verdict in findings._repr_html_()
+    assert findings.verdict in findings._repr_html_().lower()
     for draw in (
         findings.result.sst.plot.summary,
         findings.regions.sst.plot,

@@ -116,12 +116,26 @@ def open_store(file: str, **options: Any) -> xr.Dataset:
         warnings.filterwarnings("ignore", "variable .* has multiple fill values")
         warnings.filterwarnings("ignore", "Failed to open Zarr store with consolidated")
         if not remote.is_url(file) or name_of(file).lower().endswith(_store.NETCDF_SUFFIXES):
-            return _store.open_store(local(file), **options)
+            data = _store.open_store(path := local(file), **options)
+            return _with_fills(data, path) if Path(path).is_dir() else data
         try:
-            data = xr.open_dataset(file, engine="zarr", **_store.DECODED | options)
+            data = _with_fills(
+                xr.open_dataset(file, engine="zarr", **_store.DECODED | options), file
+            )
         except (OSError, ValueError, KeyError, ImportError) as error:
             raise remote.unreachable(file, error) from error
     _store.check_stamp(data, file)
+    return data
+
+
+def _with_fills(data: xr.Dataset, store: str) -> xr.Dataset:
+    """Zarr 3's own fill values, which xarray passes on only from release 2026.7."""
+    import zarr
+
+    if (group := zarr.open_group(store, mode="r")).metadata.zarr_format == 3:
+        for name, array in group.arrays():
+            if name in data.data_vars:
+                data[name].encoding.setdefault("fill_value", array.fill_value)
     return data
 
 
