@@ -122,3 +122,15 @@ def test_other_column_names(read):
 def test_bad_tables(read, text, message):
     with pytest.raises(ValueError, match=message):
         read(text)
+
+
+@pytest.mark.parametrize(
+    ("in_header", "in_rows"), [("\t", "\t"), (", ", ","), ("; ", "; "), (" | ", "|")]
+)
+def test_spaces_within_headings_do_not_separate_them(tmp_path, in_header, in_rows):
+    header = ["x", "y", "start date", "end date", "vx [m/yr]", "vy [m/yr]"]
+    row = ["1", "2", "2019-06-14", "2019-08-20", "124.5", "-14.25"]
+    (tmp_path / "a.csv").write_text(f"{in_header.join(header)}\n{in_rows.join(row)}\n")
+    data = open_velocity(tmp_path / "a.csv")
+    assert (data.vx.values[0], data.vy.values[0]) == (124.5, -14.25)
+    assert data.time_end[0] == np.datetime64("2019-08-20")

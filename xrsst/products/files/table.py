@@ -186,20 +186,13 @@ def _find_header(lines: list[str], known: dict, name: str, reading: ReadOptions)
     """The line and the separator that give the most known column names."""
     best, place = (0, False), None
     for number, line in enumerate(lines[:_HEADER_LINES]):
-        for separator in _SEPARATORS:
-            try:
-                headings: list[str] = next(iter(_split([line.lstrip("#% ")], separator)), [])
-            except csv.Error:
-                continue
-            count = len({fold(_heading(heading, known)[0]) for heading in headings} & set(known))
-            # A title may name some columns too, but a header is followed by as many cells.
-            below = next(
-                (other for other in lines[number + 1 : number + 10] if re.search(r"\d", other)), ""
-            )
-            score = count, count > 0 and below.count(separator) == line.count(separator)
-            if count and (
-                score > best
-                or (score == best and place and separator == place[1] and line != lines[place[0]])
+        # A title may name some columns too, but a header is followed by as many cells.
+        below = next(
+            (other for other in lines[number + 1 : number + 10] if re.search(r"\d", other)), ""
+        )
+        for separator, score in _scores(line, below, known).items():
+            if score > best or (
+                score == best and place and separator == place[1] and line != lines[place[0]]
             ):
                 best, place = score, (number, separator)
     if place is None:
@@ -212,6 +205,22 @@ def _find_header(lines: list[str], known: dict, name: str, reading: ReadOptions)
             f"{reading.option('variables', 'x=NAME,y=NAME,vx=NAME,vy=NAME')}."
         )
     return place
+
+
+def _scores(line: str, below: str, known: dict) -> dict[str, tuple[int, bool]]:
+    """For each separator: how many known names the line has, and whether the row below fits."""
+    scores: dict[str, tuple[int, bool]] = {}
+    for separator in _SEPARATORS:
+        with suppress(csv.Error):
+            headings: list[str] = next(_split([line.lstrip("#% ")], separator), [])
+            count = len({fold(_heading(heading, known)[0]) for heading in headings} & set(known))
+            # Spaces also cut a heading such as "start date" into several known names.
+            is_settled = separator == " " and any(n > 1 and fits for n, fits in scores.values())
+            if is_settled and len(next(_split([below], separator), [])) != len(headings):
+                continue
+            if count:
+                scores[separator] = count, below.count(separator) == line.count(separator)
+    return scores
 
 
 def _cells(
