@@ -22,6 +22,7 @@ import xrsst
 from xrsst.noise import AnyCorrelation, Correlated, Gaussian, Symmetric
 
 warnings.simplefilter("ignore", xrsst.ReliabilityWarning)
+warnings.filterwarnings("ignore", "Ambiguous reference date")  # PISM counts time from "1-1-1".
 RANDOM = np.random.default_rng(0)
 
 

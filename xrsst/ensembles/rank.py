@@ -90,7 +90,10 @@ def rank(
 def _audit(entrants: Entrants, misfit: Array, noise: Noise, alpha: float) -> Audit:
     """Of the closest model's residuals: those of a poor one would pass its errors off as noise."""
     dim, stride = entrants.dim, -(-entrants.size // _MOST_IN_MEDIAN)
-    residual = shared(entrants.roles.residual.thin({dim: stride}), dim)
+    residual = entrants.roles.residual
+    # Dask holds many blocks in memory if some of the models are joined apart from the rest.
+    residual = residual.chunk({dim: -1}) if residual.chunks else residual
+    residual = shared(residual.thin({dim: stride}), dim)
     if entrants.size > _MOST_AUDITED:
         residual, misfit = residual.median([dim], skipna=False, keepdims=True), misfit[..., :1]
     roles = replace(entrants.roles, residual=residual, extras={})
