@@ -1,4 +1,5 @@
 import os
+import sys
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -22,6 +23,18 @@ SLOWEST = {"test_docs", "test_notebooks", "test_check", "test_cluster", "test_re
 def pytest_collection_modifyitems(items):
     """Slow files come first, so that no worker is left with one at the end."""
     items.sort(key=lambda item: item.path.stem not in SLOWEST)
+
+
+@pytest.fixture(autouse=True)
+def drawn():
+    """Render every figure that a test leaves open, since many faults show only then."""
+    yield
+    if plt := sys.modules.get("matplotlib.pyplot"):
+        try:
+            for number in plt.get_fignums():
+                plt.figure(number).draw_without_rendering()
+        finally:
+            plt.close("all")
 
 
 @pytest.fixture(scope="session")
