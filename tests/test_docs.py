@@ -7,7 +7,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import pytest
 
 import xrsst
@@ -47,7 +46,6 @@ def test_the_examples_run_without_warnings_and_print_what_is_shown(
         else:
             assert words(code) in words(printed[-1]), f"It now prints:\n{printed[-1]}"
             shown.append(code)
-    plt.close("all")
     if page == ANNOTATED:
         assert words(" ".join(shown)) == words(printed[0])
 
