@@ -128,7 +128,7 @@ def test_bad_regions_give_one_message(arguments, message):
     assert message in refusal(*SAMPLE, *arguments)
 
 
-@pytest.mark.parametrize("kind", ["moving", "partly at rest", "changing"])
+@pytest.mark.parametrize("kind", ["moving", "partly at rest", "changing", "mapped errors"])
 def test_regions_of_a_lazy_check_are_those_of_one_in_memory(kind):
     """A lazy one turns the residuals along the flow while it sums them."""
     observed, model = southward(3.0)
@@ -140,6 +140,9 @@ def test_regions_of_a_lazy_check_are_those_of_one_in_memory(kind):
     elif kind == "changing":
         dates = pd.Index(pd.to_datetime(["2010", "2030"]), name="time")
         model = xr.concat([model, model.assign(vx=-model.vx)], dates)
+    elif kind == "mapped errors":
+        errors = rng().uniform(1, 2, observed.vx.shape).astype("f4")
+        observed["vx_error"] = observed.vx.copy(data=errors)
     options = {"regions": 500, "tolerance": "1+1%"}
     expected = xrsst.check(observed, model, **options).regions
     with dask.config.set(scheduler="synchronous"):

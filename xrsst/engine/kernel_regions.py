@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from xrsst.engine.kernel_math import LARGEST, jit_sums
+from xrsst.engine.kernel_math import LARGEST, jit, jit_sums
 from xrsst.engine.observations import BAD_RESIDUAL, BAD_SIGMA, BAD_TOLERANCE
 
 
@@ -61,3 +61,40 @@ def add_all(
             for term in range(len(found)):
                 out[scene, runs[run, 2], term] += found[term]
     return fault
+
+
+@jit
+def gather(array: np.ndarray, scenes: np.ndarray, pixels: np.ndarray, out: np.ndarray) -> None:
+    """Copy the chosen of (component, scene, pixel) to ``out``. A length of one serves all."""
+    for component in range(len(out)):
+        own = array[min(component, len(array) - 1)]
+        for row in range(len(scenes)):
+            values, copy = own[min(scenes[row], len(own) - 1)], out[component, row]
+            if len(values) == 1:
+                for k in range(len(pixels)):
+                    copy[k] = values[0]
+            else:
+                for k in range(len(pixels)):
+                    copy[k] = values[pixels[k]]
+
+
+@jit
+def turn(residual: np.ndarray, sigma: np.ndarray, model: np.ndarray, scenes: int) -> None:
+    """Turn (component, scene, pixel) in place, from vx and vy to along and across the flow.
+
+    A third and a fourth component get vx and vy where the model is at rest.
+    """
+    for row in range(scenes):
+        vx, vy, of_x, of_y = residual[0, row], residual[1, row], sigma[0, row], sigma[1, row]
+        east, north = model[0, row], model[1, row]
+        for component in range(2, len(residual)):
+            for k in range(len(vx)):
+                at_rest = (east[k] == 0) & (north[k] == 0)
+                residual[component, row, k] = residual[component - 2, row, k] if at_rest else np.nan
+                sigma[component, row, k] = sigma[component - 2, row, k]
+        for k in range(len(vx)):
+            scale = 1.0 / np.sqrt(east[k] ** 2 + north[k] ** 2)
+            x, y, first, second = east[k] * scale, north[k] * scale, of_x[k], of_y[k]
+            vx[k], vy[k] = x * vx[k] + y * vy[k], x * vy[k] - y * vx[k]
+            of_x[k] = np.sqrt((x * first) ** 2 + (y * second) ** 2)
+            of_y[k] = np.sqrt((y * first) ** 2 + (x * second) ** 2)

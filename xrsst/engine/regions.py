@@ -13,7 +13,7 @@ from xrsst.engine.observations import BAD_SIGMA, BAD_TOLERANCE, Observations, pa
 
 _MERGED_AT_ONCE = 9
 #: Residuals are turned so many at a time, to stay in the processor's cache.
-_SLAB = 2**16
+_SLAB = 2**15
 
 
 class RegionSums(NamedTuple):
@@ -93,7 +93,8 @@ def sums(given: Regioned) -> Array:
     """(…, scene, region, term), for ``RegionSums.of``."""
     observations, terms = given.with_columns(), 3 if given.by_scene else len(RegionSums._fields)
     of_block, sizes = partial(_of_block, terms), {}
-    if (source := given.unturned) is not None:
+    fixed = all(math.prod(layer.shape[: observations.tests + 1]) == 1 for layer in given.layers)
+    if (source := given.unturned) is not None and fixed:
         sizes = {source.axis: observations.residual.shape[source.axis]}
         of_block = partial(_of_turned_block, source.axis, sizes[source.axis])
         observations = replace(source.observations, columns=(*observations.columns, source.model))
@@ -139,41 +140,52 @@ def sums(given: Regioned) -> Array:
     return dense.rechunk({step: lazy.split(chunks[step], longest)})
 
 
-def _of_block(terms: int, block: Observations) -> Any:
-    return _summed(terms, block, *_runs(block))
-
-
 def _of_turned_block(axis: int, components: int, block: Observations) -> Any:
+    """Its columns are the tolerance, the layers and the model."""
+    from xrsst.engine import kernel_regions
+
     step, terms = block.tests, len(RegionSums._fields)
-    if any(math.prod(layer.shape[: step + 1]) > 1 for layer in block.columns[1:-1]):
-        return _of_block(terms, _turned(axis, components, block))
     regions, (runs,) = _runs(replace(block, columns=block.columns[:-1]))
-    lead = list(block.residual.shape[: step + 1])
-    length, lead[axis] = max(1, _SLAB * lead[step] // max(block.residual.size, 1)), components
-    out = np.zeros((*lead, len(regions), terms))
     pixels, runs = _region_by_region(runs)
-    block = replace(block, columns=(block.columns[0], block.columns[-1]))
-    pooled = block.residual.shape[step + 1 :]
+    arrays = [_placed(block), block.sigma, block.columns[0], block.columns[-1]]
+    arrays = [np.moveaxis(_flattened(block, array), axis, step - 1) for array in arrays]
+    *others, _, length, _ = arrays[0].shape
+    out = np.zeros((*others, components, length, len(regions), terms))
+    # The same arrays serve every slab. On a Dask worker, each new one is fresh memory from the
+    # system, which costs several times the arithmetic.
+    longest = max(1, _SLAB // (components * max(len(pixels), 1)))
+    residual, sigma, tolerance = np.empty((3, components, longest, len(pixels)))
+    model = np.empty((2, longest, len(pixels)))
+    for test in np.ndindex(*others):
+        own = [np.broadcast_to(a, (*others, *a.shape[-3:]))[test] for a in arrays]
+        own = [packed(a, "f4" if a.dtype == "f4" else "f8") for a in own]
+        filled = np.flatnonzero(~np.isnan(own[0]).all(axis=(0, 2)))
+        for start in range(0, len(filled), longest):
+            scenes = filled[start : start + longest]
+            for array, room in zip(own, (residual[:2], sigma[:2], tolerance, model), strict=True):
+                kernel_regions.gather(array, scenes, pixels, room)
+            kernel_regions.turn(residual, sigma, model, len(scenes))
+            for component in range(components):
+                found = np.zeros((len(scenes), len(regions), terms))
+                slab = (packed(a[component, : len(scenes)]) for a in (residual, sigma, tolerance))
+                raise_faults(kernel_regions.add_all(*slab, runs, found))
+                out[test][component, scenes] = found
+    return _Part(regions, np.moveaxis(out, step - 1, axis))
 
-    def gathered(array: np.ndarray) -> np.ndarray:
-        if math.prod(array.shape[step + 1 :]) > 1:
-            array = np.broadcast_to(array, array.shape[: step + 1] + pooled)
-            return array.reshape(*array.shape[: step + 1], -1).take(pixels, axis=-1)
-        return array.reshape(*array.shape[: step + 1], 1)
 
-    steady = [gathered(array) if array.shape[step] == 1 else None for array in block.arrays]
-    others = tuple(other for other in range(block.residual.ndim) if other != step)
-    filled = np.flatnonzero(~np.isnan(block.residual).all(axis=others) & (len(pixels) > 0))
-    for start in range(0, len(filled), length):
-        scenes = filled[start : start + length]
-        arrays = [
-            gathered(array.take(scenes, axis=step)) if known is None else known
-            for array, known in zip(block.arrays, steady, strict=True)
-        ]
-        slab = _turned(axis, components, block.with_arrays(*arrays))
-        place: tuple[slice | np.ndarray, ...] = (*[slice(None)] * step, scenes)
-        out[place] = _summed(terms, slab, regions, [runs]).sums
-    return _Part(regions, out)
+def _flattened(block: Observations, array: np.ndarray) -> np.ndarray:
+    """(…, scene, pixel), with one pixel if all of them share it."""
+    step = block.tests + 1
+    if math.prod(array.shape[step:]) > 1:
+        array = np.broadcast_to(array, array.shape[:step] + block.residual.shape[step:])
+    return array.reshape(*array.shape[:step], math.prod(array.shape[step:]))
+
+
+def _placed(block: Observations) -> np.ndarray:
+    """The residuals, without those that have no location."""
+    if all(np.isfinite(place).all() for place in block.coordinates):
+        return block.residual
+    return np.where(block.seen(), block.residual, np.nan)
 
 
 def _region_by_region(runs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -182,23 +194,6 @@ def _region_by_region(runs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     ends = np.cumsum(stop - start)
     pixels = np.arange(ends[-1] if len(ends) else 0) + np.repeat(stop - ends, stop - start)
     return pixels, _runs_of(np.repeat(region, stop - start)[None])
-
-
-def _turned(axis: int, components: int, block: Observations) -> Observations:
-    """Its last column is the model."""
-    *columns, model = block.columns
-    x, y = np.split(model.astype(np.float64), 2, axis)
-    speed = np.hypot(x, y)
-    x, y = (part / np.where(speed > 0, speed, np.nan) for part in (x, y))
-    first, second = np.concatenate([x, -y], axis), np.concatenate([y, x], axis)
-    vx, vy = np.split(block.residual, 2, axis)
-    variance = np.square(block.sigma, dtype=np.float64)
-    of_x, of_y = np.split(variance, 2, axis) if variance.shape[axis] > 1 else (variance, variance)
-    residual, sigma = first * vx + second * vy, np.sqrt(first**2 * of_x + second**2 * of_y)
-    if components > 2:
-        residual = np.concatenate([residual, np.where(speed == 0, block.residual, np.nan)], axis)
-        sigma = np.concatenate(np.broadcast_arrays(sigma, block.sigma), axis)
-    return replace(block, residual=residual, sigma=sigma, columns=tuple(columns))
 
 
 def _rows(block: Observations, array: np.ndarray, kind: Any = np.float64) -> np.ndarray:
@@ -232,12 +227,11 @@ def _runs_of(labels: np.ndarray) -> np.ndarray:
     return runs[runs[:, 2] >= 0].astype(np.int32)
 
 
-def _summed(terms: int, block: Observations, regions: np.ndarray, runs: list[np.ndarray]) -> _Part:
+def _of_block(terms: int, block: Observations) -> Any:
     from xrsst.engine import kernel_regions
 
-    residual, lead = block.residual, block.residual.shape[: block.tests + 1]
-    if not all(np.isfinite(place).all() for place in block.coordinates):
-        residual = np.where(block.seen(), residual, np.nan)
+    regions, runs = _runs(block)
+    residual, lead = _placed(block), block.residual.shape[: block.tests + 1]
     out = np.zeros((math.prod(lead), len(regions), terms))
     values = _rows(block, residual, np.float32 if residual.dtype == "f4" else np.float64)
     others = [] if terms == 3 else [_rows(block, block.sigma), _rows(block, block.columns[0])]
