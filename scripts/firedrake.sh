@@ -72,7 +72,8 @@ petsc() {
 }
 
 firedrake() {
-  HDF5_MPI=ON HDF5_PKGCONFIG_NAME=hdf5-openmpi CC=mpicc CXX=mpicxx \
+  # With Python's own flags, -g -O3, GCC can spend over 20 minutes on one file of mpi4py.
+  CFLAGS="-O1 -g0" HDF5_MPI=ON HDF5_PKGCONFIG_NAME=hdf5-openmpi CC=mpicc CXX=mpicxx \
     "$python" -m pip install --no-binary h5py firedrake==2025.10.2
 }
 
