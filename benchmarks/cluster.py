@@ -93,12 +93,12 @@ def write_cube(path: Path, layers: int, rows: int, columns: int) -> None:
 
 
 def write_model(path: Path, *, error: float) -> None:
-    """The flow on a 500 m grid in m/day, too slow in vx by ``error`` m/yr."""
+    """The flow on a 500 m grid in m/day, too slow in vx by ``error`` m in ITS_LIVE's year."""
     axis = np.arange(-250.0, 110_000, 500)
     vx, vy = flow(axis[None, :], axis[:, None])
     fields = {"uvelsurf": vx - error, "vvelsurf": vy}
     xr.Dataset(
-        {name: (("y", "x"), v / 365.25, {"units": "m day-1"}) for name, v in fields.items()},
+        {name: (("y", "x"), v / 365, {"units": "m day-1"}) for name, v in fields.items()},
         {"x": axis, "y": axis},
     ).to_netcdf(path)
 
