@@ -179,9 +179,6 @@ def _grid_moments(spec: SumSpec, axes: tuple[int, ...]) -> GridMoments:
 
 
 def _without_unplaced(block: Observations) -> Observations:
-    """Make gaps of the observations whose coordinates are NaN."""
-    if all(np.isfinite(values).all() for values in block.coordinates):
-        return block
     if any(np.isinf(values).any() for values in block.coordinates):
         raise_faults(BAD_COORDINATE)
-    return block.with_arrays(np.where(block.seen(), block.residual, np.nan), *block.arrays[1:])
+    return block.placed()

@@ -149,6 +149,12 @@ class Observations:
             gaps = gaps | np.isnan(array)
         return ~gaps
 
+    def placed(self) -> "Observations":
+        """An in-memory block, with gaps for the observations whose coordinates are NaN."""
+        if all(np.isfinite(values).all() for values in self.coordinates):
+            return self
+        return replace(self, residual=np.where(self.seen(), self.residual, np.nan))
+
     def largest_scene(self) -> int:
         """The most observations that any scene of an in-memory block has, over all its tests."""
         scenes = np.arange(self.residual.shape[self.tests]).reshape(-1, *[1] * len(self.pooled))

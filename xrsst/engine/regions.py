@@ -147,7 +147,7 @@ def _of_turned_block(axis: int, components: int, block: Observations) -> Any:
     step, terms = block.tests, len(RegionSums._fields)
     regions, (runs,) = _runs(replace(block, columns=block.columns[:-1]))
     pixels, runs = _region_by_region(runs)
-    arrays = [_placed(block), block.sigma, block.columns[0], block.columns[-1]]
+    arrays = [block.placed().residual, block.sigma, block.columns[0], block.columns[-1]]
     arrays = [np.moveaxis(_flattened(block, array), axis, step - 1) for array in arrays]
     *others, _, length, _ = arrays[0].shape
     out = np.zeros((*others, components, length, len(regions), terms))
@@ -179,13 +179,6 @@ def _flattened(block: Observations, array: np.ndarray) -> np.ndarray:
     if math.prod(array.shape[step:]) > 1:
         array = np.broadcast_to(array, array.shape[:step] + block.residual.shape[step:])
     return array.reshape(*array.shape[:step], math.prod(array.shape[step:]))
-
-
-def _placed(block: Observations) -> np.ndarray:
-    """The residuals, without those that have no location."""
-    if all(np.isfinite(place).all() for place in block.coordinates):
-        return block.residual
-    return np.where(block.seen(), block.residual, np.nan)
 
 
 def _region_by_region(runs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -231,7 +224,7 @@ def _of_block(terms: int, block: Observations) -> Any:
     from xrsst.engine import kernel_regions
 
     regions, runs = _runs(block)
-    residual, lead = _placed(block), block.residual.shape[: block.tests + 1]
+    residual, lead = block.placed().residual, block.residual.shape[: block.tests + 1]
     out = np.zeros((math.prod(lead), len(regions), terms))
     values = _rows(block, residual, np.float32 if residual.dtype == "f4" else np.float64)
     others = [] if terms == 3 else [_rows(block, block.sigma), _rows(block, block.columns[0])]
