@@ -20,6 +20,7 @@ from xrsst.products._dates import parse_dates
 from xrsst.products._options import ReadOptions, find, fold, listing
 from xrsst.products._remarks import note
 from xrsst.products.files import workbook
+from xrsst.products.files.numerals import decimal_mark, parse_numbers, plain_digits, without_fills
 from xrsst.products.reading.decoding import FILLS_RESOLVED, POSSIBLE_FILLS
 
 _MARKS = (
@@ -35,7 +36,6 @@ _SUMMARY = re.compile(r"((grand |sub)?totals?|sum(me)?|mean|average|median|gesam
 _DATES = ("time", "time_start", "time_end")
 _LABELS = ("mission", "sensor", "scene")
 _REVERSED = re.compile(r"(°|o|deg(rees?)?)?[ _.]*(w(est)?|s(outh)?)", re.I)
-_GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:{0}\d{{3}})+"
 
 
 def read_table(file: str, name: str, reading: ReadOptions, sheet: str | None = None) -> xr.Dataset:
@@ -77,22 +77,25 @@ def read_table(file: str, name: str, reading: ReadOptions, sheet: str | None = N
         raise InputError(f"{name} is empty: it has a header but no rows.")
     columns = {k: v.mask(v.str.casefold().isin(_GAPS), "") for k, v in columns.items()}
     _join_date_and_clock(columns)
-    plain = {label: _plain_digits(columns[label]) for label in numbers}
-    decimal = reading.decimal or _decimal_mark(plain, separator, name, reading)
+    plain = {label: plain_digits(columns[label]) for label in numbers}
+    decimal = reading.decimal or decimal_mark(plain, separator, name, reading)
 
     data = xr.Dataset()
     for label, column in columns.items():
         where = f"{name}, column {label}"
         if kind_of[label] == "number":
             attrs = {"units": units[label]} if units[label] else {}
-            values = _numbers(plain[label], decimal, where)
+            values = parse_numbers(plain[label], decimal, where)
             if label not in (*NAMES["x"], *NAMES["y"]):
-                values = _without_fills(values)
+                values = without_fills(values)
             data[label] = xr.Variable("obs", values, attrs, {FILLS_RESOLVED: True})
         elif kind_of[label] == "label":
             data[label] = "obs", column.to_numpy(object)
         elif label == "time" and column.str.fullmatch(r"(-?\d{1,3}([.,]\d*)?)?").all():
-            data[label] = "obs", _numbers(column, decimal, where)  # A count of steps, not a date.
+            data[label] = (
+                "obs",
+                parse_numbers(column, decimal, where),
+            )  # Steps, not dates.
         else:
             data[label] = "obs", parse_dates(column, where, reading)
             if 0 < len(blank := column.index[column == ""]) < len(column):
@@ -283,72 +286,3 @@ def _join_date_and_clock(columns: dict[str, pd.Series]) -> None:
     date, clock = find(columns, "date"), find(columns, "time")
     if date and clock and columns[clock].str.match(r"\d\d?:\d\d|$").all():
         columns[date] = (columns[date] + " " + columns.pop(clock)).where(columns[date] != "", "")
-
-
-def _plain_digits(cells: pd.Series) -> pd.Series:
-    if not re.search(r"[^-+0-9.,eE]", "".join(cells.tolist())):
-        return cells
-    cells = cells.str.normalize("NFKC").str.replace("[−–]", "-", regex=True)
-    cells = cells.str.replace(r"(?<=\d)[ '’](?=\d{3}(?!\d))|°$|^EPSG:", "", regex=True, case=False)
-    return cells.str.replace(r"(?<=\d)[dD](?=[-+]?\d)", "e", regex=True)
-
-
-def _decimal_mark(
-    columns: dict[str, pd.Series], separator: str, name: str, reading: ReadOptions
-) -> str:
-    """The mark that the numbers prove to be the decimal one."""
-    if not columns:
-        return "."
-    cells = pd.concat(columns.values())
-    proof, doubtful = {}, {}
-    for mark, other in (".,", ",."):
-        marked = cells[[mark in cell for cell in cells.tolist()]]
-        grouped = marked.str.fullmatch(_GROUPED.format(re.escape(mark)) + rf"(?:\{other}\d*)?")
-        if not grouped.all():
-            proof[mark] = marked[~grouped]
-        elif len(marked):
-            doubtful[mark] = marked
-    if len(proof) == 2:
-        point, comma = proof["."], proof[","]
-        raise InputError(
-            f"{name} mixes decimal points (line {point.index[0]}: {point.iloc[0]!r}) and decimal "
-            f"commas (line {comma.index[0]}: {comma.iloc[0]!r}). Use one of them throughout."
-        )
-    if proof:
-        return next(iter(proof))
-    # Semicolons suggest a country where 1.234 may be a thousand.
-    if (unsure := doubtful.get(",", doubtful.get(".") if separator == ";" else None)) is not None:
-        raise InputError(
-            f"{name}, line {unsure.index[0]}: {unsure.iloc[0]!r} could have a decimal mark or a "
-            f"thousands mark. Say which mark is the decimal one: {reading.option('decimal', ',')}"
-            " or '.'."
-        )
-    return "."
-
-
-def _numbers(cells: pd.Series, decimal: str, where: str) -> np.ndarray:
-    thousands = "," if decimal == "." else "."
-    if decimal == ".":
-        with suppress(ValueError):
-            return np.array([cell or "nan" for cell in cells.tolist()], float)
-    grouped = cells.str.fullmatch(_GROUPED.format(re.escape(thousands)) + rf"(?:\{decimal}\d*)?")
-    text = cells.mask(grouped, cells.str.replace(thousands, "", regex=False))
-    text = text.mask(text.str.contains(thousands, regex=False), "?").str.replace(
-        decimal, ".", regex=False
-    )
-    unread = cells[pd.to_numeric(text, errors="coerce").isna() & (cells != "")]
-    if len(unread):
-        raise InputError(
-            f"{where}, line {unread.index[0]}: {unread.iloc[0]!r} is not a number. Mend it, or "
-            "leave the cell empty."
-        )
-    return text.mask(text == "", "nan").to_numpy(object).astype(float)
-
-
-def _without_fills(values: np.ndarray) -> np.ndarray:
-    """-9999 and -999 are gaps, unless they lie among other whole numbers of about that size."""
-    for fill in POSSIBLE_FILLS:
-        others = values[np.isfinite(values) & (values != fill)]
-        if not ((others % 1 == 0).all() and (abs(others / fill - 1) < 0.2).any()):
-            values = np.where(values == fill, np.nan, values)
-    return values
