@@ -242,12 +242,9 @@ def test_labels_put_the_penalty_in_the_jacobians_order():
 
 
 def test_the_figures_draw_it():
-    import matplotlib.pyplot as plt
-
     result = eprocess(DATA, jacobian="jacobian", penalty=R)
     figure = result.sst.plot.summary(DATA)
     assert figure.axes[0].lines[0].get_ydata() == [float(result.log_e)]
-    plt.close(figure)
 
 
 J = PROBLEM.jacobian
