@@ -79,11 +79,11 @@ def multiply_rows(
     room: Room,
     out: np.ndarray,
 ) -> int:
-    """Fill ``out`` (scene and row, term), which holds zeros, with each row's n, Q and products.
+    """Fill ``out`` (scene and row, term) with each row's n, Q and products.
 
     Those are of wz with the first of the ``tables`` (function, column), and of w² with the second,
-    whose sums are ``without_gaps``. ``residual`` is (scene, row, column); any axis of ``sigma``
-    may have length 1.
+    whose sums are ``without_gaps``, or are left out if that is empty. ``residual`` is (scene, row,
+    column); any axis of ``sigma`` may have length 1. Empty rows are not written.
     """
     scenes, height, width = residual.shape
     fault, firsts, seconds, spread = 0, 0, 0, np.nan

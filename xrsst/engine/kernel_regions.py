@@ -64,6 +64,17 @@ def add_all(
 
 
 @jit
+def add_patch(rows: np.ndarray, values: np.ndarray, targets: np.ndarray, table: np.ndarray) -> None:
+    """Add the fields of a ``Patch`` to its table."""
+    for number in range(len(rows)):
+        pieces, row = values[min(number, len(values) - 1)], table[rows[number]]
+        for pair in range(len(targets)):
+            piece, target = pieces[targets[pair, 0]], row[targets[pair, 1] :]
+            for k in range(piece.size):
+                target[k] += piece[k]
+
+
+@jit
 def gather(array: np.ndarray, scenes: np.ndarray, pixels: np.ndarray, out: np.ndarray) -> None:
     """Copy the chosen of (component, scene, pixel) to ``out``. A length of one serves all."""
     for component in range(len(out)):

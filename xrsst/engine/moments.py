@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from xrsst.engine.factors import ONE, Factor, multiply
 from xrsst.engine.observations import BAD_COORDINATE, Observations, packed, raise_faults, slabs
+from xrsst.engine.patches import Patch, Patched
 from xrsst.engine.spec import SCORE, WEIGHT, SumSpec
 
 _Term = tuple[Factor, ...]
@@ -71,63 +73,74 @@ class GridMoments:
     def size(self) -> int:
         return 2 + len(self.first.terms) + len(self.second.terms)
 
-    def of_block(self, block: Observations) -> np.ndarray:
+    def of_block(self, block: Observations) -> Patched:
         """The moments (…, step, moment) of an in-memory block."""
         if len(block.pooled) == 1:
             block = block.each(lambda array: array[..., None, :])
         *lead, height, width = block.residual.shape
+        if block.residual.size and height * width <= _SMALL:
+            return Patched(tuple(lead), self._of_tile(_without_unplaced(block)))
         out = np.zeros((*lead, self.size))
         for top, left in itertools.product(range(0, height, _SIDE), range(0, width, _SIDE)):
             window = (slice(top, top + _SIDE), slice(left, left + _SIDE))
-            part = _without_unplaced(block.cut((slice(None),) * len(lead) + window))
-            if max(height, width) <= _SIDE:
-                self._fill(part, out)
-            else:
-                out += self._fill(part, np.zeros(out.shape))
-        return out
+            self._add(_without_unplaced(block.cut((slice(None),) * len(lead) + window)), out)
+        return Patched.whole(out)
 
-    def _fill(self, block: Observations, out: np.ndarray) -> np.ndarray:
-        """``out`` holds zeros."""
+    def _tables(self, block: Observations) -> list[tuple[np.ndarray, ...]]:
+        """Down the block and across it: the functions of the first moments, and of the second."""
+        unit = tuple(np.nan_to_num(u).tobytes() for u in block.unit())
+        return [
+            tuple(_table(side, axis, unit, length) for side in self.sides)
+            for axis, length in enumerate(block.residual.shape[-2:])
+        ]
+
+    def _add(self, block: Observations, out: np.ndarray) -> None:
+        from xrsst.engine.kernel_grid import Room, multiply_rows
+
+        (height, width), (down, across) = block.residual.shape[-2:], self._tables(block)
+        tools = self.scale, self.clip, across, across[1].sum(axis=1), Room.of(width)
+        edges = np.cumsum([2, *map(len, across)])
+        for index, residual, sigma in _slabs(block, height * max(width, edges[-1])):
+            rows = np.zeros((len(residual), height, edges[-1]))
+            raise_faults(multiply_rows(residual, sigma, *tools, rows.reshape(-1, edges[-1])))
+            found = [rows[..., :2].sum(axis=1)]
+            for side, table, start, stop in zip(self.sides, down, edges, edges[1:], strict=False):
+                found.append((table @ rows[..., start:stop])[:, *side.terms.T])
+            out[index] += np.concatenate(found, axis=1).reshape(out[index].shape)
+
+    def _of_tile(self, block: Observations) -> list[Patch]:
+        """Empty scenes get no row, and those without gaps share their second moments."""
         from xrsst.engine.kernel_grid import Room, multiply_rows
 
         *lead, height, width = block.residual.shape
-        unit, sides = tuple(np.nan_to_num(u).tobytes() for u in block.unit()), self.sides
-        down, across = (
-            tuple(_table(side, axis, unit, length) for side in sides)
-            for axis, length in enumerate((height, width))
+        pixels, split = height * width, 2 + len(self.first.terms)
+        tables = tuple(
+            (down[side.terms[:, 0], :, None] * across[side.terms[:, 1], None]).reshape(
+                len(side.terms), pixels
+            )
+            for side, down, across in zip(self.sides, *self._tables(block), strict=True)
         )
-        if as_one_row := height * width <= _SMALL:
-            across = tuple(
-                (d[side.terms[:, 0], :, None] * a[side.terms[:, 1], None]).reshape(
-                    -1, height * width
-                )
-                for side, d, a in zip(sides, down, across, strict=True)
-            )
-        grid = (1, height * width) if as_one_row else (height, width)
-        tools = self.scale, self.clip, across, across[1].sum(axis=1), Room.of(grid[1])
-        edges = np.cumsum([2, *map(len, across)])
-        for index in slabs(tuple(lead), _CELLS // (grid[0] * max(grid[1], edges[-1]))):
-            slab = block.cut((*index, slice(None), slice(None)))
-            kind = np.float32 if slab.residual.dtype == np.float32 else np.float64
-            residual, sigma = packed(slab.residual, kind).reshape(-1, *grid), slab.sigma
-            scenes = (
-                slab.residual.shape[:-2] if math.prod(sigma.shape[:-2]) > 1 else sigma.shape[:-2]
-            )
-            spread = as_one_row and math.prod(sigma.shape[-2:]) > 1
-            sigma = np.broadcast_to(
-                sigma, scenes + ((height, width) if spread else sigma.shape[-2:])
-            )
-            sigma = packed(sigma).reshape(-1, *(grid if spread else sigma.shape[-2:]))
-            moments = out[index].reshape(-1, self.size)
-            rows = moments if as_one_row else np.zeros((len(moments) * height, edges[-1]))
-            raise_faults(multiply_rows(residual, sigma, *tools, rows))
-            if not as_one_row:
-                rows = rows.reshape(len(moments), height, -1)
-                found = [rows[..., :2].sum(axis=1)]
-                for side, table, start, stop in zip(sides, down, edges, edges[1:], strict=False):
-                    found.append((table @ rows[..., start:stop])[:, *side.terms.T])
-                np.concatenate(found, axis=1, out=moments)
-        return out
+        tools = self.scale, self.clip, tables, np.empty(0), Room.of(pixels)
+        each = max(pixels, self.size)
+        room = np.empty((min(math.prod(lead), _CELLS // each or 1), self.size))
+        counts, firsts, seconds = [], [], []
+        for _, residual, sigma in _slabs(block, each):
+            if math.prod(sigma.shape[1:]) > 1:
+                sigma = packed(np.broadcast_to(sigma, (len(sigma), height, width)))
+            rows = room[: len(residual)]
+            rows[:, 0] = 0
+            flat = (a.reshape(len(a), 1, math.prod(a.shape[1:])) for a in (residual, sigma))
+            raise_faults(multiply_rows(*flat, *tools, rows))
+            counts.append(count := rows[:, 0].copy())
+            firsts.append(rows[count > 0, :split])
+            seconds.append(rows[(count > 0) & ((count < pixels) | (self.scale != 0)), split:])
+        count = np.concatenate(counts)
+        shared = (count == pixels) & (self.scale == 0)
+        return [
+            Patch.at(np.flatnonzero(count), 0, np.concatenate(firsts)),
+            Patch.at(np.flatnonzero((count > 0) & ~shared), split, np.concatenate(seconds)),
+            Patch.at(np.flatnonzero(shared), split, tables[1].sum(axis=1)[None]),
+        ]
 
     def sums(self, moments: np.ndarray) -> np.ndarray:
         """Vectors of sums from vectors of moments."""
@@ -176,6 +189,21 @@ def _grid_moments(spec: SumSpec, axes: tuple[int, ...]) -> GridMoments:
         weights,
         (spec.__dask_tokenize__(), axes),
     )
+
+
+def _slabs(
+    block: Observations, each: int
+) -> Iterator[tuple[tuple[slice, ...], np.ndarray, np.ndarray]]:
+    """A few scenes of ``each`` cells: their index, and residuals and σ (scene, row, column)."""
+    for index in slabs(block.residual.shape[:-2], _CELLS // each):
+        slab = block.cut((*index, slice(None), slice(None)))
+        residual, sigma = slab.residual, slab.sigma
+        if math.prod(sigma.shape[:-2]) > 1:
+            sigma = np.broadcast_to(sigma, residual.shape[:-2] + sigma.shape[-2:])
+        kind = np.float32 if residual.dtype == np.float32 else np.float64
+        arrays = (packed(residual, kind), packed(sigma))
+        residual, sigma = (a.reshape(math.prod(a.shape[:-2]), *a.shape[-2:]) for a in arrays)
+        yield index, residual, sigma
 
 
 def _without_unplaced(block: Observations) -> Observations:

@@ -6,12 +6,13 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from xrsst.engine import lazy
+from xrsst.engine import lazy, patches
 from xrsst.engine.lazy import BUDGET, Array
 from xrsst.engine.observations import BAD_SIGMA, BAD_TOLERANCE, Observations, packed, raise_faults
+from xrsst.engine.patches import Patch, Patched
 
-_MERGED_AT_ONCE = 9
 #: Residuals are turned so many at a time, to stay in the processor's cache.
 _SLAB = 2**15
 
@@ -82,13 +83,6 @@ class Regioned(NamedTuple):
         return replace(self.observations, columns=(self.tolerance, *self.layers))
 
 
-class _Part(NamedTuple):
-    """The sums (…, scene, region, term) of a block, for the regions that it touches."""
-
-    regions: np.ndarray
-    sums: np.ndarray
-
-
 def sums(given: Regioned) -> Array:
     """(…, scene, region, term), for ``RegionSums.of``."""
     observations, terms = given.with_columns(), 3 if given.by_scene else len(RegionSums._fields)
@@ -99,9 +93,7 @@ def sums(given: Regioned) -> Array:
         of_block = partial(_of_turned_block, source.axis, sizes[source.axis])
         observations = replace(source.observations, columns=(*observations.columns, source.model))
     if not observations.lazy:
-        return _dense(given.regions, of_block(observations))
-
-    import dask.array
+        return of_block(observations).table(given.regions, terms)
 
     step, residual = observations.tests, observations.chunk().residual
     chunks: list[Any] = [-1 if axis in sizes else own for axis, own in enumerate(residual.chunks)]
@@ -114,29 +106,7 @@ def sums(given: Regioned) -> Array:
     chunks[step] = lazy.split(chunks[step], longest)
     parts = observations.chunk(tuple(chunks)).map(of_block, sizes=sizes)
     longest = max(1, 4 * BUDGET // (tests * terms * given.regions))
-    lead, pooled = tuple(range(step + 1)), observations.pooled
-    # A task holds a few blocks' sums at most, however many blocks a scene has.
-    parts = dask.array.reduction(
-        parts,
-        _merged,
-        _merged,
-        axis=pooled,
-        dtype=float,
-        concatenate=False,
-        split_every=_MERGED_AT_ONCE,
-        name="merge-regions",
-        meta=np.empty((0,) * (step + 1)),
-    )
-    region, term = parts.ndim, parts.ndim + 1
-    dense = dask.array.blockwise(
-        partial(_dense, given.regions),
-        (*lead, region, term),
-        parts,
-        lead,
-        new_axes={region: given.regions, term: terms},
-        meta=np.empty((0,) * (step + 3)),
-        token="region-sums",
-    )
+    dense = patches.total(parts, observations.pooled, (given.regions, terms), "region-sums")
     return dense.rechunk({step: lazy.split(chunks[step], longest)})
 
 
@@ -145,32 +115,38 @@ def _of_turned_block(axis: int, components: int, block: Observations) -> Any:
     from xrsst.engine import kernel_regions
 
     step, terms = block.tests, len(RegionSums._fields)
-    regions, (runs,) = _runs(replace(block, columns=block.columns[:-1]))
-    pixels, runs = _region_by_region(runs)
+    cells, (runs,) = _runs(replace(block, columns=block.columns[:-1]))
+    pixels, runs = _cell_by_cell(runs)
     arrays = [block.placed().residual, block.sigma, block.columns[0], block.columns[-1]]
     arrays = [np.moveaxis(_flattened(block, array), axis, step - 1) for array in arrays]
-    *others, _, length, _ = arrays[0].shape
-    out = np.zeros((*others, components, length, len(regions), terms))
+    others, lead = arrays[0].shape[:-3], list(block.residual.shape[: step + 1])
+    lead[axis] = components
+    rows = np.moveaxis(np.arange(math.prod(lead)).reshape(lead), axis, step - 1)
     # The same arrays serve every slab. On a Dask worker, each new one is fresh memory from the
     # system, which costs several times the arithmetic.
     longest = max(1, _SLAB // (components * max(len(pixels), 1)))
     residual, sigma, tolerance = np.empty((3, components, longest, len(pixels)))
-    model = np.empty((2, longest, len(pixels)))
+    rooms = residual[:2], sigma[:2], tolerance, np.empty((2, longest, len(pixels)))
+    found, targets = [], _targets(cells, terms)
     for test in np.ndindex(*others):
         own = [np.broadcast_to(a, (*others, *a.shape[-3:]))[test] for a in arrays]
         own = [packed(a, "f4" if a.dtype == "f4" else "f8") for a in own]
         filled = np.flatnonzero(~np.isnan(own[0]).all(axis=(0, 2)))
+        out = np.zeros((components, len(filled), len(cells), terms))
         for start in range(0, len(filled), longest):
             scenes = filled[start : start + longest]
-            for array, room in zip(own, (residual[:2], sigma[:2], tolerance, model), strict=True):
-                kernel_regions.gather(array, scenes, pixels, room)
-            kernel_regions.turn(residual, sigma, model, len(scenes))
+            for number, (array, room) in enumerate(zip(own, rooms, strict=True)):
+                # Turning leaves the tolerance and the model as they are.
+                if number < 2 or array.shape[1] > 1 or not start:
+                    kernel_regions.gather(array, scenes, pixels, room)
+            kernel_regions.turn(residual, sigma, rooms[-1], len(scenes))
             for component in range(components):
-                found = np.zeros((len(scenes), len(regions), terms))
                 slab = (packed(a[component, : len(scenes)]) for a in (residual, sigma, tolerance))
-                raise_faults(kernel_regions.add_all(*slab, runs, found))
-                out[test][component, scenes] = found
-    return _Part(regions, np.moveaxis(out, step - 1, axis))
+                into = out[component, start : start + longest]
+                raise_faults(kernel_regions.add_all(*slab, runs, into))
+        at = rows[test][:, filled].ravel()
+        found.append(Patch(at, out.reshape(len(at), len(cells), terms), targets))
+    return Patched(tuple(lead), found)
 
 
 def _flattened(block: Observations, array: np.ndarray) -> np.ndarray:
@@ -181,12 +157,14 @@ def _flattened(block: Observations, array: np.ndarray) -> np.ndarray:
     return array.reshape(*array.shape[:step], math.prod(array.shape[step:]))
 
 
-def _region_by_region(runs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The pixels in an order that makes each region one run, and those runs."""
-    start, stop, region = runs[np.argsort(runs[:, 2], kind="stable")].T
+def _cell_by_cell(runs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The pixels in an order that makes each cell one run, and those runs."""
+    start, stop, cell = runs[np.argsort(runs[:, 2], kind="stable")].T
     ends = np.cumsum(stop - start)
     pixels = np.arange(ends[-1] if len(ends) else 0) + np.repeat(stop - ends, stop - start)
-    return pixels, _runs_of(np.repeat(region, stop - start)[None])
+    first = np.flatnonzero(np.diff(cell, prepend=-1))
+    edges = np.append((ends - stop + start)[first], len(pixels))
+    return pixels, np.column_stack([edges[:-1], edges[1:], cell[first]]).astype(np.int32)
 
 
 def _rows(block: Observations, array: np.ndarray, kind: Any = np.float64) -> np.ndarray:
@@ -200,32 +178,42 @@ def _rows(block: Observations, array: np.ndarray, kind: Any = np.float64) -> np.
 
 
 def _runs(block: Observations) -> tuple[np.ndarray, list[np.ndarray]]:
-    """The regions that a block touches, and each row of labels as runs that count among those."""
-    layers = (_rows(block, layer, np.int32) for layer in block.columns[1:])
-    labels = np.stack(np.broadcast_arrays(*layers), axis=1)
-    runs = [_runs_of(each) for each in labels]
-    regions = np.unique(np.concatenate([np.unique(each[:, 2]) for each in runs]))
-    for each in runs:
-        each[:, 2] = np.searchsorted(regions, each[:, 2])
-    return regions, runs
+    """A block's cells (cell, layer), and for each row of labels its runs (start, stop, cell).
 
-
-def _runs_of(labels: np.ndarray) -> np.ndarray:
-    """The start, stop and label of each run in (layer, pixel). A label below 0 is no region."""
-    begins = np.ones(labels.shape, bool)
-    np.not_equal(labels[:, 1:], labels[:, :-1], out=begins[:, 1:])
+    A cell's pixels have the same label in every layer, so each pixel is added up only once.
+    """
+    layers = np.broadcast_arrays(*(_rows(block, layer, np.int32) for layer in block.columns[1:]))
+    begins: Array = np.zeros(layers[0].shape, bool)
+    begins[:, :1] = True
+    for layer in layers:
+        begins[:, 1:] |= layer[:, 1:] != layer[:, :-1]
     at = np.flatnonzero(begins)
-    start = at % max(labels.shape[1], 1)
-    runs = np.stack([start, start + np.diff(at, append=labels.size), labels.ravel()[at]], axis=1)
-    return runs[runs[:, 2] >= 0].astype(np.int32)
+    row, start = np.divmod(at, max(begins.shape[1], 1))
+    labels = np.column_stack([layer[row, start] for layer in layers])
+    cell, count = np.zeros(len(at), np.int64), min(len(at), 1)
+    for column in labels.T:
+        if len(at) and column.min() < column.max():
+            cell, keys = pd.factorize(cell << 32 | column.astype(np.uint32))
+            count = len(keys)
+    cells = np.empty((count, len(layers)), np.int64)
+    cells[cell] = labels
+    runs = np.column_stack([start, start + np.diff(at, append=begins.size), cell]).astype(np.int32)
+    inside = cells.max(axis=1)[cell] >= 0
+    return cells, np.split(runs[inside], np.searchsorted(row[inside], np.arange(1, len(begins))))
+
+
+def _targets(cells: np.ndarray, terms: int) -> np.ndarray:
+    """Each cell goes to all its regions. A label below 0 is no region."""
+    cell, layer = np.nonzero(cells >= 0)
+    return np.column_stack([cell, terms * cells[cell, layer]])
 
 
 def _of_block(terms: int, block: Observations) -> Any:
     from xrsst.engine import kernel_regions
 
-    regions, runs = _runs(block)
+    cells, runs = _runs(block)
     residual, lead = block.placed().residual, block.residual.shape[: block.tests + 1]
-    out = np.zeros((math.prod(lead), len(regions), terms))
+    out = np.zeros((math.prod(lead), len(cells), terms))
     values = _rows(block, residual, np.float32 if residual.dtype == "f4" else np.float64)
     others = [] if terms == 3 else [_rows(block, block.sigma), _rows(block, block.columns[0])]
     kernel = kernel_regions.add_plain if terms == 3 else kernel_regions.add_all
@@ -233,37 +221,4 @@ def _of_block(terms: int, block: Observations) -> Any:
         own = slice(None) if len(runs) == 1 else slice(row, row + 1)
         given = (array if len(array) == 1 else array[own] for array in others)
         raise_faults(kernel(values[own], *given, each, out[own]))
-    return _Part(regions, out.reshape(*lead, len(regions), terms))
-
-
-def _merged(parts: Any, **_axes: Any) -> _Part:
-    """From one part, or from nested lists of them."""
-    if not isinstance(parts, list):
-        return parts
-    flat = [_merged(part) for part in parts]
-    if len(flat) == 1:
-        return flat[0]
-    regions = np.unique(np.concatenate([part.regions for part in flat]))
-    *lead, _, terms = flat[0].sums.shape
-    total = np.zeros((*lead, len(regions), terms))
-    for part in flat:
-        _add_at(total, np.searchsorted(regions, part.regions), part.sums)
-    return _Part(regions, total)
-
-
-def _add_at(total: np.ndarray, positions: np.ndarray, sums: np.ndarray) -> None:
-    """Slices add in place, where a list of positions copies twice."""
-    stretches = _runs_of((positions - np.arange(len(positions)))[None])
-    if len(stretches) * _SLAB > sums.size:
-        total[..., positions, :] += sums
-        return
-    for start, stop, shift in stretches.tolist():
-        total[..., start + shift : stop + shift, :] += sums[..., start:stop, :]
-
-
-def _dense(regions: int, parts: Any) -> np.ndarray:
-    part = _merged(parts)
-    *lead, _, terms = part.sums.shape
-    total = np.zeros((*lead, regions, terms))
-    total[..., part.regions, :] = part.sums
-    return total
+    return Patched(lead, [Patch(np.arange(len(out)), out, _targets(cells, terms))])

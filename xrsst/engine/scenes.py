@@ -3,13 +3,15 @@
 import math
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from xrsst.engine import points
+from xrsst.engine import patches, points
 from xrsst.engine.lazy import BUDGET, Array, over_tests, split
 from xrsst.engine.moments import GridMoments, grid_moments
 from xrsst.engine.observations import Observations
+from xrsst.engine.patches import Patched
 from xrsst.engine.spec import SumSpec
 from xrsst.engine.sums import Sums
 
@@ -44,18 +46,17 @@ def _timed(
 
 def _vectors(observations: Observations, spec: SumSpec) -> Array:
     shortcut = grid_moments(observations, spec)
+    size, step = shortcut.size if shortcut else spec.size, observations.tests
+    of_block = partial(_of_block, spec, shortcut)
     if not observations.lazy:
-        found: Array = _reduce(spec, shortcut, observations).squeeze(observations.pooled)
+        found: Array = of_block(observations).table(size)
         return shortcut.sums(found) if shortcut else found
 
-    size, step = shortcut.size if shortcut else spec.size, observations.tests
     residual = observations.chunk().residual
     tests, chunks = math.prod(residual.chunksize[:step]), list(residual.chunks)
     chunks[step] = split(chunks[step], max(1, 2 * BUDGET // (tests * size)))
     observations = observations.chunk(tuple(chunks))
-    sizes = dict.fromkeys(observations.pooled, 1)
-    found = observations.map(partial(_reduce, spec, shortcut), sizes=sizes, tail=size)
-    found = _add_blocks(found, observations.pooled)
+    found = patches.total(observations.map(of_block), observations.pooled, (size,), "scene-sums")
     found = found.rechunk({step: max(1, BUDGET // (tests * spec.size))})
     if shortcut is None:
         return found
@@ -63,37 +64,7 @@ def _vectors(observations: Observations, spec: SumSpec) -> Array:
     return found.map_blocks(shortcut.sums, chunks=chunks, meta=found._meta)
 
 
-def _reduce(spec: SumSpec, shortcut: GridMoments | None, block: Observations) -> np.ndarray:
-    kept = block.tests + 1
-    found = shortcut.of_block(block) if shortcut else points.block_totals(spec, block, kept)
-    return np.expand_dims(found, block.pooled)
-
-
-def _add_blocks(blocks: Array, axes: tuple[int, ...]) -> Array:
-    """Sum axes whose blocks have length 1, without the copies that ``sum`` would make."""
-    import dask.array
-
-    return dask.array.reduction(
-        blocks,
-        _unchanged,
-        _add,
-        axis=axes,
-        dtype=np.float64,
-        concatenate=False,
-        split_every=4,
-        name="add-blocks",
-        meta=np.empty((0,) * (blocks.ndim - len(axes))),
-    )
-
-
-def _unchanged(block: np.ndarray, axis: tuple[int, ...], keepdims: bool) -> np.ndarray:
-    return block
-
-
-def _add(blocks: list | np.ndarray, axis: tuple[int, ...], keepdims: bool) -> np.ndarray:
-    if isinstance(blocks, list):
-        first, *others = (_add(part, axis, True) for part in blocks)
-        blocks = first + others.pop(0) if others else first
-        for other in others:
-            blocks += other
-    return blocks if keepdims else blocks.squeeze(axis)
+def _of_block(spec: SumSpec, shortcut: GridMoments | None, block: Observations) -> Any:
+    if shortcut:
+        return shortcut.of_block(block)
+    return Patched.whole(points.block_totals(spec, block, block.tests + 1))
