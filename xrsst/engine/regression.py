@@ -1,5 +1,7 @@
 """Ridge regression on a few patterns that each test chose for itself."""
 
+import itertools
+import math
 from collections.abc import Iterator
 from functools import partial
 
@@ -7,11 +9,8 @@ import numpy as np
 
 from xrsst.engine import lazy
 from xrsst.engine.lazy import BUDGET, Array
-from xrsst.engine.observations import Observations, slabs
+from xrsst.engine.observations import Observations, packed, slabs
 from xrsst.engine.spec import SumSpec
-
-#: So many cells stay in the processor's cache.
-_SLAB = 2**16
 
 
 def fit(observations: Observations, spec: SumSpec, chosen: Array, ridge: float) -> Array:
@@ -42,17 +41,20 @@ def over_steps(observations: Observations) -> Array:
 
 
 def _over_steps(block: Observations) -> np.ndarray:
-    step, shape = block.tests, block.residual.shape
-    sums = np.zeros((*shape[:step], 1, *shape[step + 1 :], 3))
-    length = max(1, _SLAB * shape[step] // max(block.residual.size, 1))
-    for start in range(0, shape[step], length):
-        rest = [slice(None)] * len(block.pooled)
-        slab = block.cut((*[slice(None)] * step, slice(start, start + length), *rest))
-        seen = slab.seen() & (slab.sigma > 0)
-        weight = seen * np.where(slab.sigma > 0, slab.sigma, np.inf).astype(np.float64) ** -2
-        for term, values in enumerate((weight * np.where(seen, slab.residual, 0), weight, seen)):
-            sums[..., term] += values.sum(axis=step, keepdims=True)
-    return sums
+    from xrsst.engine.kernel_grid import add_scenes
+
+    step, residual = block.tests, block.placed().residual
+    scenes, *sides = residual.shape[step:]
+    sums, pixels = np.zeros((*residual.shape[:step], 3, *sides)), math.prod(sides)
+    sigma = np.broadcast_to(block.sigma, residual.shape[:step] + block.sigma.shape[step:])
+    spread = sides if math.prod(sigma.shape[step + 1 :]) > 1 else sigma.shape[step + 1 :]
+    length = max(1, BUDGET // max(pixels, 1))
+    for test, start in itertools.product(np.ndindex(sums.shape[:step]), range(0, scenes, length)):
+        values = residual[test][start : start + length]
+        errors = np.broadcast_to(sigma[test], (scenes, *spread))[start : start + length]
+        rows = (packed(a).reshape(len(a), math.prod(a.shape[1:])) for a in (values, errors))
+        add_scenes(*rows, sums[test].reshape(3, pixels))
+    return np.expand_dims(np.moveaxis(sums, step, -1), step)
 
 
 def predict(locations: Observations, spec: SumSpec, coefficients: Array) -> Array:

@@ -53,7 +53,7 @@ class Roughness(NamedTuple):
 def pair_sums(differences: np.ndarray, distance: Array) -> dict[str, Array]:
     """The ``pair_`` sums, along the last axis of differences over √2, with NaN in gaps."""
     sizes = np.abs(differences)
-    count = np.count_nonzero(~np.isnan(sizes), axis=-1)
+    count = _count(sizes)
     return {
         "pair_count": count,
         "pair_scatter": count * _ROBUST * median(sizes, count),
@@ -66,6 +66,9 @@ def median(values: np.ndarray, count: Array) -> np.ndarray:
     """Along the last axis, of which ``count`` are not NaN; 0 if none."""
     if not values.shape[-1]:
         return np.zeros(values.shape[:-1])
+    if values.ndim == 1:  # A scene's, of which there are thousands.
+        ordered = np.sort(values)
+        return np.asarray((ordered[(count - 1) // 2] + ordered[count // 2]) / 2 if count else 0.0)
     middle = np.stack([np.maximum(count - 1, 0) // 2, count // 2], axis=-1)
     return np.nan_to_num(np.take_along_axis(np.sort(values), middle, axis=-1).mean(axis=-1))
 
@@ -74,7 +77,7 @@ def level_sums(z: np.ndarray) -> dict[str, Array]:
     """``count``, ``squares`` and ``fourth``, along the last axis."""
     squares = np.fmax(z * z, 0)
     return {
-        "count": z.shape[-1] - np.count_nonzero(np.isnan(z), axis=-1),
+        "count": _count(z),
         "squares": squares.sum(axis=-1),
         "fourth": np.einsum("...i,...i", squares, squares),
     }
@@ -163,6 +166,12 @@ def _in_the_plane(
         values = values[seen]
         found[:, record, seen] = np.concatenate([values - values[others.T], distances.T])
     return tuple(found)
+
+
+def _count(values: np.ndarray) -> Array:
+    """Of those that are not NaN. NumPy counts a whole array several times faster than an axis."""
+    gaps = np.count_nonzero(np.isnan(values), axis=-1 if values.ndim > 1 else None)
+    return values.shape[-1] - gaps
 
 
 def _sum(sizes: np.ndarray) -> np.ndarray:

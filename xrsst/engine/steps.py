@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -17,6 +18,8 @@ from xrsst.engine.weighing import Weighed, Weighing
 Advance = Callable[[Sums, np.ndarray], tuple[np.ndarray, np.ndarray]]
 #: A batch is recognised by this many first steps, where nothing else tells it from another.
 OPENING = 16
+#: NumPy accumulates column by column. From this many columns on, adding rows is faster.
+_WIDE = 512
 
 
 @dataclass(frozen=True)
@@ -95,7 +98,13 @@ class Steps:
 
 def accumulate(steps: Sums, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The ``Advance`` of the spec's own experts, whose state is the sums so far."""
-    running = start[..., None, :] + steps.vectors.cumsum(axis=-2)
+    running = np.array(steps.vectors, np.float64)
+    if start.size < _WIDE:
+        np.cumsum(running, axis=-2, out=running)
+    else:
+        for before, after in pairwise(np.moveaxis(running, -2, 0)):
+            after += before
+    running += start[..., None, :]
     return Sums(running, steps.spec).log_e(), running[..., -1, :]
 
 

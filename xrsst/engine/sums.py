@@ -116,7 +116,8 @@ def _divided(vectors: Array, factor: Array, powers: np.ndarray) -> Array:
         divide = partial(_divided, powers=powers)
         return lazy.over_tests(divide, vectors.ndim - 1, vectors.shape[-1:], vectors, factor)
     table = np.asarray(factor, np.float64) ** np.arange(3)
-    return vectors / table.take(powers, axis=-1)
+    divisor = table.take(powers, axis=-1)
+    return np.divide(vectors, divisor, out=divisor if divisor.shape == vectors.shape else None)
 
 
 def _on_vectors(

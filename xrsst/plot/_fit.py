@@ -12,11 +12,11 @@ import xarray as xr
 from xrsst import _input
 from xrsst._errors import InputError
 from xrsst._input import Data, Sigma
-from xrsst._roles import Roles
 from xrsst.banks import Bank
 from xrsst.banks._bank import bind, with_domain
 from xrsst.banks._bound import BoundBank
 from xrsst.diagnostics.correct import RIDGE, evaluate
+from xrsst.diagnostics.mean_map import is_over_time, mean_map, stays_in_place
 from xrsst.diagnostics.placement import BankOnData, place
 from xrsst.diagnostics.ranking import Ranked
 from xrsst.diagnostics.stored import BASIS, saved_bank, saved_rule
@@ -28,8 +28,6 @@ from xrsst.plot._plotted import Index, PlottedResult
 from xrsst.plot._style import plain, rounded
 
 _FEWEST = 5
-#: A map of up to so many numbers is kept in memory, if it is a small part of the data.
-_LARGEST_HELD = 2**26
 _RESOLUTION = {1: 600, 2: 200}
 
 
@@ -130,12 +128,12 @@ def _correction(plotted: PlottedResult, placed: BankOnData, top: int | None) -> 
             f"The data hold separate tests along {list(roles.tests)}, and the result does not. "
             "Select the same test from both."
         )
-    over_time = roles.pooled and roles.sequence is not None and not roles.through_space
-    ridge = RIDGE
+    over_time, ridge = is_over_time(roles), RIDGE
     if over_time and saved_rule(plotted.result).resists_outliers:
         roles = replace(roles.selected(partial(_median, roles.sequence)), times=(), chosen=None)
-    elif over_time and _stays_in_place(roles, bound):
-        roles, ridge = _mean_map(roles)
+    elif over_time and stays_in_place(roles, bound):
+        roles, share = mean_map(roles)
+        ridge *= share  # The map then gets the fit of all the scenes.
     placed = replace(placed, roles=roles, domain=_domain(plotted))
     if bound.timings and roles.spans() is None:  # The map has no date, and needs none.
         placed = replace(
@@ -158,28 +156,8 @@ def _correction(plotted: PlottedResult, placed: BankOnData, top: int | None) -> 
         places = [roles.coordinates[name].variable for name in axes]
         fitted = _evaluated(bound, bounds, coefficients)
     residuals = reduced(roles.residual.variable, roles.sigma, places, bounds)
-    residuals = residuals._replace(averaged=residuals.averaged or bool(over_time))
+    residuals = residuals._replace(averaged=residuals.averaged or over_time)
     return Fit(axes, bounds, fitted, residuals, _titled(plotted, test, label), bump)
-
-
-def _stays_in_place(roles: Roles, bank: BoundBank) -> bool:
-    tables = (pattern.table for pattern in bank.patterns if pattern.table is not None)
-    located = (*roles.places.values(), *roles.coordinates.values(), *tables)
-    return not any(roles.sequence in array.dims for array in located)
-
-
-def _mean_map(roles: Roles) -> tuple[Roles, float]:
-    """The mean over time, from one pass; and the ridge that gives it the fit of all the scenes."""
-    sums = regression.over_steps(roles.observations())
-    sums = np.asarray(sums) if sums.size <= min(_LARGEST_HELD, roles.residual.size / 8) else sums
-    total, weight, count = (xr.Variable(roles.pooled, sums[..., term]) for term in range(3))
-    weight = weight.where(weight > 0)
-
-    def select(data: xr.Dataset) -> xr.Dataset:
-        return data.drop_dims([roles.sequence]).assign(residual=total / weight, sigma=weight**-0.5)
-
-    share = weight.notnull().sum() / np.maximum(count.sum(), 1)
-    return replace(roles.selected(select), times=(), chosen=None), RIDGE * float(share.values)
 
 
 def _median(sequence: Any, data: xr.Dataset) -> xr.Dataset:

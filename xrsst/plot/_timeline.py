@@ -10,6 +10,9 @@ from xrsst.plot._style import ACCENT, COLOURS, label_dates, open_frame
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+#: More bars and whiskers than this merge into a band, and take seconds to draw.
+_MOST_BARS = 2000
+
 
 class Timeline(NamedTuple):
     """Times are in seconds since 1970."""
@@ -24,6 +27,11 @@ class Timeline(NamedTuple):
     fitted: tuple[np.ndarray, np.ndarray] | None
     marks: dict[str, str]
 
+    @property
+    def stride(self) -> int:
+        """One scene in so many gets a bar and a whisker."""
+        return -(-len(self.mean) // _MOST_BARS)
+
 
 def draw_timeline(series: Timeline, ax: "Axes") -> None:
     # A model's own years may lie where Matplotlib draws no dates.
@@ -33,17 +41,17 @@ def draw_timeline(series: Timeline, ax: "Axes") -> None:
         return 1970 + seconds / YEAR if in_years else seconds.astype(np.int64).astype("M8[s]")
 
     middle, many = dates(series.middle), len(series.mean) > 150
-    start, end = (dates(series.middle + sign * series.span / 2) for sign in (-1, 1))
+    barred = slice(None, None, series.stride)
+    start, end = (dates(series.middle + sign * series.span / 2)[barred] for sign in (-1, 1))
+    mean, error = series.mean[barred], series.error[barred]
     style = {"color": COLOURS[0], "alpha": 0.35 if many else 1.0}
-    ax.hlines(series.mean, start, end, lw=1 if many else 2.5, **style)  # type: ignore[arg-type]
+    ax.hlines(mean, start, end, lw=1 if many else 2.5, **style)  # type: ignore[arg-type]
     ax.plot(middle, series.mean, ".", ms=3, label="each scene", **style)  # type: ignore[arg-type]
     # The limits are the means' own, so that one wide error does not flatten them.
     ax.axhline(0, color="0.6", lw=0.8, zorder=0)
     room = np.nanmedian(np.append(series.error, 0))
     low, high = ax.get_ylim()
-    ax.vlines(
-        middle, series.mean - series.error, series.mean + series.error, "0.65", lw=0.6, zorder=1
-    )
+    ax.vlines(middle[barred], mean - error, mean + error, "0.65", lw=0.6, zorder=1)
     ax.set_ylim(low - room, high + room)
     if series.fitted is not None:
         ax.plot(dates(series.fitted[0]), series.fitted[1], color="0.15", lw=1.2, label="fit")

@@ -157,9 +157,10 @@ def _where(checked: Checked) -> list[str]:
     timeline = []
     if (series := times.series(checked)) is not None:
         draw: Callable[..., Any] = partial(draw_timeline, series)
+        thinned = f" One scene in {series.stride} is drawn with them." * (series.stride > 1)
         timeline = [
             _text("h2", "When?"),
-            _figure(draw, (7.5, 3.4), "The residual by date", _TIMELINE),
+            _figure(draw, (7.5, 3.4), "The residual by date", _TIMELINE + thinned),
         ]
     if (worst := places.worst(checked)) is None:
         return parts + timeline

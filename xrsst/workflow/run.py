@@ -11,7 +11,7 @@ from xrsst import products
 from xrsst._errors import naming_damage
 from xrsst._input import checked_alpha
 from xrsst._version import __version__
-from xrsst.diagnostics import check_noise, eprocess, stored, verdict
+from xrsst.diagnostics import check_noise, eprocess, mean_map, stored, verdict
 from xrsst.diagnostics.audit import Audit
 from xrsst.diagnostics.bettors import Bettors
 from xrsst.diagnostics.combine import combine
@@ -40,6 +40,8 @@ class Computed(NamedTuple):
     survey: Survey | None
     comparison: xr.Dataset | None = None
     noise_check: xr.Dataset | None = None
+    #: The observations, with what a report needs of them. None for a resumed result.
+    placed: BankOnData | None = None
 
 
 @naming_damage()
@@ -116,7 +118,7 @@ def run(settings: Settings) -> Checked:
         shown,
         str(data.attrs.get("quantity", "")),
         has_sigma,
-        start.placed if saved is None else None,
+        found.placed,
         found.comparison,
         found.noise_check,
         [
@@ -157,6 +159,8 @@ def _compute(
     if compared and placed.roles.fit is None and pointwise.roles.sequence == placed.roles.sequence:
         pending["comparison"] = beside_comparators(pointwise, result, TAU)
     kept = fallback.sums(placed) if audit.adjusted is None else audit.adjusted.cautious
+    if saved is None and not bettors.rule.resists_outliers:
+        pending["map"] = mean_map.spare_sums(placed.roles, placed.bank)
     if saved is not None and "fallback_sums" in saved:
         kept = kept + stored.aligned(saved, "fallback_sums", placed.roles)
     result = stored.with_fallback(result, placed.roles.tests, kept)
@@ -177,7 +181,11 @@ def _compute(
     result = found["result"].assign(log_e=result["log_e"].variable) if long else found["result"]
     audit = replace(audit, count=found["count"], measures=found["measures"], fit=found["fit"])
     survey = survey and survey.with_arrays(*found["survey"])
-    return Computed(result, found["final"], audit, survey, found.get("comparison"), found["noise"])
+    shown = replace(placed, roles=mean_map.with_sums(placed.roles, found.get("map")))
+    checks = found.get("comparison"), found["noise"]
+    return Computed(
+        result, found["final"], audit, survey, *checks, shown if saved is None else None
+    )
 
 
 def _as_it_was(
