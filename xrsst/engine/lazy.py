@@ -1,5 +1,7 @@
 """Operations that take NumPy or Dask arrays alike, and compute neither."""
 
+import itertools
+import operator
 import uuid
 from collections.abc import Callable
 from functools import partial
@@ -94,6 +96,30 @@ def split(chunks: tuple[int, ...], longest: int) -> tuple[int, ...]:
     """The chunks of one axis, each cut into even parts of at most this length."""
     counts = ((length, max(1, -(-length // longest))) for length in chunks)
     return tuple(n // count + (part < n % count) for n, count in counts for part in range(count))
+
+
+def in_parts(array: Array, axis: int, longest: int) -> Array:
+    """A Dask array whose blocks are ``split`` along an axis, into views. Dask would copy them."""
+    import dask.array
+    from dask.base import tokenize
+    from dask.highlevelgraph import HighLevelGraph
+
+    lengths = [split((length,), longest) for length in array.chunks[axis]]
+    parts = [
+        (block, slice(stop - length, stop))
+        for block, own in enumerate(lengths)
+        for length, stop in zip(own, itertools.accumulate(own), strict=True)
+    ]
+    if len(parts) == len(lengths):
+        return array
+    chunks = (*array.chunks[:axis], tuple(itertools.chain(*lengths)), *array.chunks[axis + 1 :])
+    name, tasks = f"part-{tokenize(array, axis, longest)}", {}
+    for at in np.ndindex(*map(len, chunks)):
+        block, part = parts[at[axis]]
+        source = (array.name, *at[:axis], block, *at[axis + 1 :])
+        tasks[name, *at] = (operator.getitem, source, (*[slice(None)] * axis, part))
+    graph = HighLevelGraph.from_collections(name, tasks, [array])  # type: ignore[arg-type]
+    return dask.array.Array(graph, name, chunks, meta=array._meta)
 
 
 def pick(array: Array, positions: dict[int, np.ndarray]) -> Array:

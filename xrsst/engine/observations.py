@@ -9,7 +9,7 @@ import numpy as np
 
 from xrsst._errors import InputError
 from xrsst.engine.factors import Factor
-from xrsst.engine.lazy import Array, chunked, is_lazy, pick
+from xrsst.engine.lazy import Array, chunked, in_parts, is_lazy, pick
 from xrsst.engine.spec import SumSpec
 
 #: Faults that a kernel reports, as bits, and the message for each.
@@ -111,6 +111,11 @@ class Observations:
             return chunked(array, tuple(c if own == full else -1 for c, own, full in sizes))
 
         return self.with_arrays(residual, *map(alike, self.arrays[1:]))
+
+    def in_short_blocks(self, chunks: Any, longest: int) -> "Observations":
+        """In these chunks, but with at most so many steps in a block."""
+        residual = in_parts(chunked(self.residual, chunks), self.tests, longest)
+        return replace(self, residual=residual).chunk(residual.chunks)
 
     def unit(self) -> list[np.ndarray]:
         """The coordinates of an in-memory block, mapped to [0, 1]."""

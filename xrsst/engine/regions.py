@@ -103,11 +103,9 @@ def sums(given: Regioned) -> Array:
     share = block / math.prod(residual.shape[step + 1 :])
     touched = min(given.regions, block, 4 + math.ceil(4 * share * given.regions))
     longest = max(1, 4 * BUDGET // (tests * terms * touched))
-    chunks[step] = lazy.split(chunks[step], longest)
-    parts = observations.chunk(tuple(chunks)).map(of_block, sizes=sizes)
-    longest = max(1, 4 * BUDGET // (tests * terms * given.regions))
+    parts = observations.in_short_blocks(tuple(chunks), longest).map(of_block, sizes=sizes)
     dense = patches.total(parts, observations.pooled, (given.regions, terms), "region-sums")
-    return dense.rechunk({step: lazy.split(chunks[step], longest)})
+    return lazy.in_parts(dense, step, max(1, 4 * BUDGET // (tests * terms * given.regions)))
 
 
 def _of_turned_block(axis: int, components: int, block: Observations) -> Any:

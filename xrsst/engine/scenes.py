@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from xrsst.engine import patches, points
-from xrsst.engine.lazy import BUDGET, Array, over_tests, split
+from xrsst.engine.lazy import BUDGET, Array, over_tests
 from xrsst.engine.moments import GridMoments, grid_moments
 from xrsst.engine.observations import Observations
 from xrsst.engine.patches import Patched
@@ -53,10 +53,10 @@ def _vectors(observations: Observations, spec: SumSpec) -> Array:
         return shortcut.sums(found) if shortcut else found
 
     residual = observations.chunk().residual
-    tests, chunks = math.prod(residual.chunksize[:step]), list(residual.chunks)
-    chunks[step] = split(chunks[step], max(1, 2 * BUDGET // (tests * size)))
-    observations = observations.chunk(tuple(chunks))
-    found = patches.total(observations.map(of_block), observations.pooled, (size,), "scene-sums")
+    tests = math.prod(residual.chunksize[:step])
+    longest = max(1, 2 * BUDGET // (tests * size))
+    blocks = observations.in_short_blocks(residual.chunks, longest).map(of_block)
+    found = patches.total(blocks, observations.pooled, (size,), "scene-sums")
     found = found.rechunk({step: max(1, BUDGET // (tests * spec.size))})
     if shortcut is None:
         return found
