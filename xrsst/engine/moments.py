@@ -111,6 +111,7 @@ class GridMoments:
     def _of_tile(self, block: Observations) -> list[Patch]:
         """Empty scenes get no row, and those without gaps share their second moments."""
         from xrsst.engine.kernel_grid import Room, multiply_rows
+        from xrsst.engine.kernel_regions import gather
 
         *lead, height, width = block.residual.shape
         pixels, split = height * width, 2 + len(self.first.terms)
@@ -121,9 +122,14 @@ class GridMoments:
             for side, down, across in zip(self.sides, *self._tables(block), strict=True)
         )
         tools = self.scale, self.clip, tables, np.empty(0), Room.of(pixels)
-        each = max(pixels, self.size)
-        room = np.empty((min(math.prod(lead), _CELLS // each or 1), self.size))
-        counts, firsts, seconds = [], [], []
+        scenes, each = math.prod(lead), max(pixels, self.size)
+        room, count = np.empty((min(scenes, _CELLS // each or 1), self.size)), np.empty(scenes)
+        columns = np.split(np.arange(self.size), [split])
+        kept, lengths, done = [np.empty((scenes, len(own))) for own in columns], [0, 0], 0
+
+        def with_own_rows(count: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            return count > 0, (count > 0) & ((count < pixels) | (self.scale != 0))
+
         for _, residual, sigma in _slabs(block, each):
             if math.prod(sigma.shape[1:]) > 1:
                 sigma = packed(np.broadcast_to(sigma, (len(sigma), height, width)))
@@ -131,15 +137,17 @@ class GridMoments:
             rows[:, 0] = 0
             flat = (a.reshape(len(a), 1, math.prod(a.shape[1:])) for a in (residual, sigma))
             raise_faults(multiply_rows(*flat, *tools, rows))
-            counts.append(count := rows[:, 0].copy())
-            firsts.append(rows[count > 0, :split])
-            seconds.append(rows[(count > 0) & ((count < pixels) | (self.scale != 0)), split:])
-        count = np.concatenate(counts)
-        shared = (count == pixels) & (self.scale == 0)
+            count[done : (done := done + len(rows))] = rows[:, 0]
+            for side, chosen in enumerate(map(np.flatnonzero, with_own_rows(rows[:, 0]))):
+                gather(packed(rows[None]), chosen, columns[side], kept[side][None, lengths[side] :])
+                lengths[side] += len(chosen)
+        for values, length in zip(kept, lengths, strict=True):
+            values.resize((length, values.shape[1]), refcheck=False)
+        filled, own = with_own_rows(count)
         return [
-            Patch.at(np.flatnonzero(count), 0, np.concatenate(firsts)),
-            Patch.at(np.flatnonzero((count > 0) & ~shared), split, np.concatenate(seconds)),
-            Patch.at(np.flatnonzero(shared), split, tables[1].sum(axis=1)[None]),
+            Patch.at(np.flatnonzero(filled), 0, kept[0]),
+            Patch.at(np.flatnonzero(own), split, kept[1]),
+            Patch.at(np.flatnonzero(filled & ~own), split, tables[1].sum(axis=1)[None]),
         ]
 
     def sums(self, moments: np.ndarray) -> np.ndarray:
@@ -148,10 +156,13 @@ class GridMoments:
         sums = np.empty((len(rows), SCORE + patterns + len(self.sources)))
         sums[:, :WEIGHT] = rows[:, :2]
         sums[:, WEIGHT : SCORE + patterns] = rows[:, [2 + patterns, *range(2, 2 + patterns)]]
+        room = np.empty((*self.sources.shape, _SCENES))
         for start in range(0, len(rows), _SCENES):
             # Turned, so that each gather takes a run of scenes.
             second = np.ascontiguousarray(rows[start : start + _SCENES, 2 + patterns :].T)
-            gram = np.einsum("ijk,ij->ik", second[self.sources], self.weights)
+            into = room if second.shape[1] == _SCENES else None
+            terms = second.take(self.sources, axis=0, out=into, mode="clip")
+            gram = np.einsum("ijk,ij->ik", terms, self.weights)
             sums[start : start + _SCENES, SCORE + patterns :] = gram.T
         return sums.reshape(*moments.shape[:-1], sums.shape[-1])
 

@@ -18,6 +18,7 @@ from xrsst.diagnostics.combine import combine
 from xrsst.diagnostics.compare import TAU, beside_comparators
 from xrsst.diagnostics.placement import BankOnData, place
 from xrsst.diagnostics.resume import Start
+from xrsst.engine import one_pass
 from xrsst.noise import Noise
 from xrsst.regions import table as tables
 from xrsst.regions.by_region import ERRATIC, Survey, with_model
@@ -150,8 +151,6 @@ def _compute(
     compared: bool,
 ) -> Computed:
     """Everything that reads the residuals, in one pass."""
-    import dask
-
     placed = start.placed
     result, audit = eprocess.run(bettors, start, noise)
     pointwise = placed.as_scenes(False)
@@ -175,7 +174,8 @@ def _compute(
         "fit": audit.fit,
         "survey": () if survey is None else survey.arrays,
     }
-    found = dict(zip(pending, dask.compute(*pending.values()), strict=True))
+    values = one_pass.compute(pending.values(), placed.observations().residual)
+    found = dict(zip(pending, values, strict=True))
     if not found["count"].any():
         raise selection.nothing_valid()
     result = found["result"].assign(log_e=result["log_e"].variable) if long else found["result"]
