@@ -86,13 +86,19 @@ def _factorise(own: np.ndarray, below: np.ndarray, rows: int, lanes: int) -> Non
 
 @jit
 def joint_terms(
-    sums: np.ndarray, points: np.ndarray, experts: ExpertTables, work: np.ndarray, terms: np.ndarray
+    sums: np.ndarray,
+    points: np.ndarray,
+    experts: ExpertTables,
+    followed: np.ndarray,
+    work: np.ndarray,
+    terms: np.ndarray,
 ) -> None:
     """Fill ``terms`` (tile, joint expert, step, H or D, lane). Step 0 is before any point.
 
     ``sums`` is (tile, sum, lane), and ``points`` (row, tile, step, lane), in whole panels of steps.
+    An expert who is not ``followed`` gets step 0 alone.
     """
-    steps, lanes = points.shape[2], sums.shape[2]
+    lanes = sums.shape[2]
     for tile in range(len(sums)):
         number = 0
         for expert in range(experts.kinds.size):
@@ -102,7 +108,7 @@ def joint_terms(
             number += 1
             size = experts.starts[expert + 1] - first
             padded = size + -size % PANEL
-            last = padded + steps
+            last = padded + (points.shape[2] if followed[expert] else 0)
             for lane in range(lanes):
                 found[0, 0, lane] = found[0, 1, lane] = 0.0
             for top in range(0, last, PANEL):

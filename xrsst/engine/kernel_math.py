@@ -50,6 +50,8 @@ inline = _compiler(no_cpython_wrapper=True, forceinline=True)
 LARGEST = 1e140
 
 _LOG2_HIGH, _LOG2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
+#: Adding this rounds to a whole number, and leaves that as an exponent in the lowest bits.
+_ROUNDING = 1.5 * 2.0**52 + 1023
 _EXP = tuple(1 / math.factorial(k) for k in range(13, -1, -1))
 _SIN = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(8, -1, -1))
 _COS = tuple((-1) ** k / math.factorial(2 * k) for k in range(8, -1, -1))
@@ -91,9 +93,10 @@ def _polynomial(coefficients: tuple[float, ...], x: float) -> float:
 def exp(x: float) -> float:
     """e^x for x ≤ 0. It stops falling at e^−300, to keep products out of the subnormals."""
     x = x if x > -300.0 else -300.0
-    power = np.floor(x * (1 / math.log(2)) + 0.5)
+    shifted = x * (1 / math.log(2)) + _ROUNDING
+    power = shifted - _ROUNDING
     rest = (x - power * _LOG2_HIGH) - power * _LOG2_LOW
-    return _polynomial(_EXP, rest) * _as_float(_as_bits(power + (2.0**52 + 1023)) << 52)
+    return _polynomial(_EXP, rest) * _as_float(_as_bits(shifted) << 52)
 
 
 @inline

@@ -7,7 +7,16 @@ Those loops read their length from an array: a constant one is unrolled instead,
 import numpy as np
 
 from xrsst.engine.kernel_math import exp, jit, log, log1p
-from xrsst.engine.spec import COUNT, FIXED, JOINT, SCORE, SQUARES, ExpertTables, PatternTables
+from xrsst.engine.spec import (
+    COUNT,
+    FIXED,
+    JOINT,
+    NORMAL,
+    SCORE,
+    SQUARES,
+    ExpertTables,
+    PatternTables,
+)
 
 #: A Jacobian column adds to the rank once this share of its square is its own.
 _RANK_TOLERANCE = 1e-10
@@ -71,17 +80,21 @@ def bet(
     operands: np.ndarray,
     terms: np.ndarray,
     experts: ExpertTables,
+    followed: np.ndarray,
     work: np.ndarray,
     wealth: np.ndarray,
     log_e: np.ndarray,
 ) -> None:
     """Fill ``log_e`` (tile, step, lane) after each of the ``points``; or, if there are none, once.
 
-    ``operands`` are those of n, Q, S and V, and ``terms`` are the joint experts'. ``wealth``
-    (tile, expert, lane) is left with each expert's log-wealth at the last step.
+    ``operands`` are those of n, Q, S and V, and ``terms`` are the joint experts'. Only the
+    experts who are ``followed`` count. Without points, ``wealth`` (tile, expert, lane) is left with
+    their log-wealths.
     """
     gain, cost, best, total = work[0], work[1], work[2], work[3]
     steps, lanes, columns = points.shape[2], tiles.shape[2], (len(operands) - SCORE) // 2
+    # Where only log E is wanted, a root serves for the logarithm in a normal expert's cost.
+    in_ratios = steps > 0 and experts.known_scale
     for tile in range(len(tiles)):
         sums = tiles[tile]
         count, squares = sums[COUNT], sums[SQUARES]
@@ -93,17 +106,25 @@ def bet(
                     own[lane] += first[lane] * second[lane]
             for lane in range(lanes):
                 best[lane], total[lane] = -np.inf, 0.0
-            number = 0
+            number = -1
             for expert in range(experts.kinds.size):
+                number += experts.kinds[expert] == JOINT
+                if not followed[expert]:
+                    continue
                 amplitude = experts.amplitudes[experts.starts[expert]]
                 column = SCORE + experts.columns[experts.starts[expert]]
                 score, information = sums[column], sums[column + columns]
                 variance, log_prior = amplitude * amplitude, experts.log_priors[expert]
                 gained, paid, own = gain, cost, wealth[tile, expert]
+                if in_ratios and experts.kinds[expert] == NORMAL:
+                    for lane in range(lanes):
+                        spread = 1.0 + variance * abs(information[lane])
+                        own[lane] = value = log_prior + 0.5 * variance * score[lane] ** 2 / spread
+                        best[lane] = value if value > best[lane] else best[lane]
+                    continue
                 if experts.kinds[expert] == JOINT:
                     found = terms[tile, number, step + 1 if steps else 0]
                     gained, paid = found[0], found[1]
-                    number += 1
                 elif experts.kinds[expert] == FIXED and experts.known_scale:
                     for lane in range(lanes):
                         gain[lane] = 2.0 * amplitude * score[lane]
@@ -123,8 +144,17 @@ def bet(
                     best[lane] = value + log_prior if value + log_prior > best[lane] else best[lane]
             for expert in range(experts.kinds.size):
                 own, log_prior = wealth[tile, expert], experts.log_priors[expert]
-                for lane in range(lanes):
-                    total[lane] += exp(own[lane] + log_prior - best[lane])
+                if not followed[expert]:
+                    continue
+                if in_ratios and experts.kinds[expert] == NORMAL:
+                    variance = experts.amplitudes[experts.starts[expert]] ** 2
+                    information = sums[SCORE + columns + experts.columns[experts.starts[expert]]]
+                    for lane in range(lanes):
+                        spread = 1.0 + variance * abs(information[lane])
+                        total[lane] += exp(own[lane] - best[lane]) / np.sqrt(spread)
+                else:
+                    for lane in range(lanes):
+                        total[lane] += exp(own[lane] + log_prior - best[lane])
             own = log_e[tile, step]
             for lane in range(lanes):
                 value = best[lane] + log(total[lane])

@@ -13,9 +13,15 @@ from xrsst.engine.observations import packed, raise_faults
 from xrsst.engine.spec import JOINT, SCORE, SumSpec
 
 #: The most points that a lane reaches from one factorisation.
-_STRETCH = 20
+_STRETCH = 32
 #: About this many numbers are at hand at once, so that they stay in the processor's cache.
 _AT_ONCE = 2**15
+#: The experts who are left out hold less than this share of E together.
+_NEGLIGIBLE = 1e-10
+#: Those whose log-wealth is this near to mattering are followed, lest a tile be done twice.
+_SLACK = 4.0
+#: In a record of fewer tiles, hardly any expert falls so far behind.
+_LONG = 8
 
 
 @lru_cache(maxsize=16)
@@ -40,6 +46,7 @@ class _Tiles:
         self.terms = aligned((count, joints, steps + 1, 2, LANES))
         self.wealth = aligned((count, len(spec.bets), LANES))
         self.no_points = np.empty((0, 0, 0, LANES))
+        self.everyone = self.followed = np.ones(len(spec.bets), bool)
 
     def remove_fit(self, count: int) -> None:
         spec = self.spec
@@ -47,12 +54,45 @@ class _Tiles:
             kernel_wealth.remove_fit(tile, self.work, spec.pattern_tables, spec.expert_tables)
 
     def bet(self, points: np.ndarray, log_e: np.ndarray) -> None:
-        sums, experts = self.sums[: len(log_e)], self.spec.expert_tables
+        self._factorise(points, len(log_e), self.everyone)
+        self._mix(points, log_e, self.everyone)
+
+    def bet_on_leaders(self, points: np.ndarray, log_e: np.ndarray) -> None:
+        """The same log E, from the experts who can matter. σ must be known.
+
+        No point adds more than z²/2 to a log-wealth. So the others are evaluated only at the start
+        of each lane, and that shows whether they have stayed negligible along it.
+        """
+        count, priors = len(log_e), self.spec.expert_tables.log_priors
+        limit = np.log(_NEGLIGIBLE / len(priors))
+        moving = self.sums[:count, : SCORE + 2 * self.spec.columns]
+        before, most = moving.copy(), 0.5 * np.square(points[Z, :count]).cumsum(axis=1)
+        while True:
+            self._factorise(points, count, self.followed)
+            self._mix(self.no_points, np.empty((count, 1, LANES)), self.everyone)
+            start = self.wealth[:count].copy()
+            self._mix(points, log_e, self.followed)
+            share = (start + (most - log_e).max(axis=1, keepdims=True)).max(axis=(0, 2)) + priors
+            # Written so that NaN leaves nobody out.
+            near = ~(share < limit - _SLACK)
+            if (self.followed | (share < limit)).all():
+                self.followed = near
+                return
+            self.followed, moving[...] = self.followed | near, before
+
+    def _factorise(self, points: np.ndarray, count: int, followed: np.ndarray) -> None:
         if self.terms.size:
-            joint_terms(sums, points, experts, self.work.reshape(-1), self.terms)
-        changing = operands(self.spec)[: SCORE + 2 * self.spec.columns]
+            experts, work = self.spec.expert_tables, self.work.reshape(-1)
+            joint_terms(self.sums[:count], points, experts, followed, work, self.terms)
+
+    def _mix(self, points: np.ndarray, log_e: np.ndarray, followed: np.ndarray) -> None:
+        sums, changing = (
+            self.sums[: len(log_e)],
+            operands(self.spec)[: SCORE + 2 * self.spec.columns],
+        )
+        experts = self.spec.expert_tables, followed
         kernel_wealth.bet(
-            sums, points, changing, self.terms, experts, self.work, self.wealth, log_e
+            sums, points, changing, self.terms, *experts, self.work, self.wealth, log_e
         )
 
 
@@ -101,13 +141,16 @@ def trajectory(spec: SumSpec, records: Records, sums: np.ndarray, log_e: np.ndar
     flat = room[0].reshape(-1, tiles.count, width)
     points = flat.reshape(-1, tiles.count, stretch, LANES) if stretch > 1 else tiles.no_points
     found = np.empty((len(owners), stretch, LANES))
+    # A bank so small that several tiles fit at once would gain less than the bounds cost.
+    bounded = spec.known_scale and stretch > 1 and each >= _LONG and tiles.count == 1
+    bet = tiles.bet_on_leaders if bounded else tiles.bet
     for first in range(0, len(owners), tiles.count):
         count = min(tiles.count, len(owners) - first)
         place = (0, first * width, count * width)
         raise_faults(kernel_points.load(records, *place, spec.pattern_tables, room))
         kernel_points.sums_in_lanes(flat, operands(spec), owners[first:], sums, tiles.sums[:count])
         tiles.remove_fit(count)
-        tiles.bet(points, found[first : first + count])
+        bet(points, found[first : first + count])
     log_e[...] = found.mT.reshape(number, -1)[:, :length]
 
 
