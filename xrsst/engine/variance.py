@@ -1,7 +1,7 @@
 """W = PᵀCP for each scene: the covariance of its scores when its errors are correlated.
 
 No matrix of observations × observations is formed. Lattices go through the FFT, and scattered
-points through tiles, or through the FFT for far pairs and a tree for near ones.
+points through tiles, or through the FFT for far pairs and tiles for near ones.
 """
 
 import hashlib
@@ -14,6 +14,7 @@ import numpy as np
 
 from xrsst._errors import InputError
 from xrsst.engine.lazy import BUDGET, Array, is_lazy
+from xrsst.engine.near_pairs import half_spread
 from xrsst.engine.observations import Observations
 from xrsst.engine.spec import SumSpec
 from xrsst.engine.spectrum import Covariance, Spectrum, spectrum
@@ -233,7 +234,7 @@ def _point_forms(
         rows = BUDGET // _MOST_DIRECT
         for start in range(0, len(points), rows):
             spread[start : start + rows] = (
-                covariance(cdist(points[start : start + rows], points)) @ values
+                covariance(cdist(points[start : start + rows], points)) @ values / 2
             )
     else:
         side = np.ptp(points, axis=0).max() / np.clip(2 * len(points) ** 0.5, 256, 1024) or 1.0
@@ -250,27 +251,9 @@ def _point_forms(
         places, at = np.unique(points, axis=0, return_inverse=True)
         merged = np.zeros((len(places), values.shape[1]))
         np.add.at(merged, at.ravel(), values)
-        spread = _near_spread(covariance, radius, places, merged)[at.ravel()]
+        values, spread = merged, half_spread(covariance, radius, places, merged)
     coupled = list(spec.coupled)
-    near = np.zeros(spec.size)
-    near[spec.information] = np.einsum("ij,ij->j", values, spread)[: spec.patterns]
-    near[spec.gram_rows(coupled, coupled)] = values[:, coupled].T @ spread[:, coupled]
+    near, both = np.zeros(spec.size), values[:, coupled].T @ spread[:, coupled]
+    near[spec.information] = 2 * np.einsum("ij,ij->j", values, spread)[: spec.patterns]
+    near[spec.gram_rows(coupled, coupled)] = both + both.T
     return forms + near
-
-
-def _near_spread(
-    covariance: Covariance, radius: float, points: np.ndarray, values: np.ndarray
-) -> np.ndarray:
-    """(C − C(radius)) P over the pairs closer than ``radius``, a bounded number at a time."""
-    from scipy.sparse import coo_array
-    from scipy.spatial import KDTree
-
-    tree, edge = KDTree(points), covariance(np.array([radius]))[0]
-    order = tree.indices
-    batches = np.cumsum(tree.query_ball_point(points[order], radius, return_length=True)) // BUDGET
-    spread = np.empty(values.shape)
-    for members in np.split(order, np.flatnonzero(np.diff(batches)) + 1):
-        pairs = KDTree(points[members]).sparse_distance_matrix(tree, radius, output_type="ndarray")
-        entries = (covariance(pairs["v"]) - edge, (pairs["i"], pairs["j"]))
-        spread[members] = coo_array(entries, shape=(len(members), len(points))) @ values
-    return spread
