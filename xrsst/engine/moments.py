@@ -171,6 +171,8 @@ def grid_moments(observations: Observations, spec: SumSpec) -> GridMoments | Non
     """The shortcut for these observations, or None where their patterns do not separate."""
     if spec.columns > len(spec.separable) or len(observations.pooled) not in (1, 2):
         return None
+    if len(observations.pooled) == 1 == math.prod(observations.residual.shape[:-1]):
+        return None  # A lone record shares its patterns' values with no other.
     last, axes = observations.residual.ndim - 1, []
     for coordinate in observations.coordinates:
         varying = [axis for axis, size in enumerate(coordinate.shape) if size > 1] or [last]

@@ -5,6 +5,8 @@ long wavelengths only, which the cells resolve; λ is the most power C has at sh
 """
 
 import dataclasses
+import math
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -18,6 +20,8 @@ Covariance = Callable[[np.ndarray], np.ndarray]
 _TAPER, _NEAR = 3, 7
 #: Values below this share of a field's largest change its form by rounding only.
 _NEGLIGIBLE = 1e-12
+#: Fields are transformed together up to this many padded cells.
+_AT_ONCE = 2**19
 
 
 @dataclass(frozen=True)
@@ -34,41 +38,52 @@ class Spectrum:
 
     def form(self, fields: np.ndarray) -> np.ndarray:
         """The Fourier part for each of these fields (…, row, column) of cell sums."""
-        from scipy.fft import rfft2
-
-        modes = rfft2(fields, self.padded)
+        modes = _modes(fields, self.padded)
         modes = modes.reshape(*modes.shape[:-2], -1) if self.exact else modes[..., self.kept]
         return (modes.real**2 + modes.imag**2) @ self.power
 
-    def _in_window(self, field: np.ndarray) -> float:
-        """``form`` of one field, from only the part of the lattice that it fills."""
+    def _in_windows(self, fields: np.ndarray) -> np.ndarray:
+        """``form``, from only the part of the lattice that each field fills."""
         if self.exact is None:
-            return float(self.form(field))
-        size = np.abs(field)
-        held = size > _NEGLIGIBLE * size.max()
-        spans = [np.flatnonzero(held.any(axis=other)) for other in (1, 0)]
-        if not len(spans[0]):
-            return 0.0
-        part = field[tuple(slice(span[0], span[-1] + 1) for span in spans)]
-        shape = tuple(-(-side // 8) * 8 for side in part.shape)
-        if shape not in self.windows:
-            self.windows[shape] = spectrum(self.exact[0], shape, self.exact[1], (1, 1))
-        return float(self.windows[shape].form(part))
+            return self.form(fields)
+        size = np.abs(fields)
+        peaks = size.max(axis=2), size.max(axis=1)
+        held = [peak > _NEGLIGIBLE * peaks[0].max(axis=1, keepdims=True) for peak in peaks]
+        first = np.column_stack([side.argmax(axis=1) for side in held])
+        last = fields.shape[1:] - np.column_stack([side[:, ::-1].argmax(axis=1) for side in held])
+        by_shape, forms = defaultdict(list), np.zeros(len(fields))
+        for number in np.flatnonzero(held[0].any(axis=1)):
+            by_shape[tuple((-(-(last[number] - first[number]) // 8) * 8).tolist())].append(number)
+        for shape, numbers in by_shape.items():
+            if shape not in self.windows:
+                self.windows[shape] = spectrum(self.exact[0], shape, self.exact[1], (1, 1))
+            parts = np.zeros((len(numbers), *shape))
+            for part, number in zip(parts, numbers, strict=True):
+                (top, left), (bottom, right) = first[number], last[number]
+                part[: bottom - top, : right - left] = fields[number, top:bottom, left:right]
+            forms[numbers] = self.windows[shape].form(parts)
+        return forms
 
     def forms(self, spec: SumSpec, field: Callable[[int], np.ndarray]) -> np.ndarray:
         """The Fourier part for the spec's Gram entries; ``field`` gives a column's cell sums."""
-        from scipy.fft import rfft2
-
         forms, power = np.zeros(spec.size), np.repeat(self.power, 2)
         coupled = np.empty((len(spec.coupled), len(power)))
-        for column in range(spec.columns):
-            if column in spec.coupled:
-                modes = rfft2(field(column), self.padded)[self.kept].view(np.float64)
-                coupled[spec.coupled.index(column)] = modes
-            else:
-                forms[SCORE + spec.columns + column] = self._in_window(field(column))
+        for modes, column in zip(coupled, spec.coupled, strict=True):
+            modes[:] = _modes(field(column), self.padded)[self.kept].view(np.float64)
+        alone = np.setdiff1d(range(spec.columns), spec.coupled).astype(int)
+        together = max(1, _AT_ONCE // math.prod(self.padded))
+        for columns in np.split(alone, range(together, len(alone), together)) if len(alone) else ():
+            fields = np.stack([field(column) for column in columns.tolist()])
+            forms[SCORE + spec.columns + columns] = self._in_windows(fields)
         forms[spec.gram_rows(spec.coupled, spec.coupled)] = (coupled * power) @ coupled.T
         return forms
+
+
+def _modes(fields: np.ndarray, padded: tuple[int, ...]) -> np.ndarray:
+    """``rfft2`` of the padded fields, without transforming the rows that are all padding."""
+    from scipy.fft import fft, rfft
+
+    return np.asarray(fft(rfft(fields, padded[1]), padded[0], axis=-2, overwrite_x=True))
 
 
 def spectrum(
