@@ -85,8 +85,11 @@ def localised() -> None:
 
 def first() -> None:
     for name, arguments in (("glacier", SAMPLE), ("Poisson", [GLACIER.with_name("poisson.nc")])):
-        with tempfile.TemporaryDirectory() as cache:
-            cold, warm = cpu(*[_command(*arguments, cache=cache)] * 2, repeats=1)
+        times = []
+        for _ in range(3):
+            with tempfile.TemporaryDirectory() as cache:
+                times.append(cpu(*[_command(*arguments, cache=cache)] * 2, repeats=1))
+        cold, warm = np.min(times, axis=0)
         figure = f"{cold / warm:.1f}× the second's {warm:.1f} s"
         row(f"The first check of a new installation: {name}", figure, "≤ 3×", cold <= 3 * warm)
 
