@@ -100,7 +100,9 @@ def share_of_repeats(record: Points, times: np.ndarray, sigma: np.ndarray) -> np
     for row in range(len(value)) if thinning > 1 else _revisiting(place):
         values, places = value[row], place[row]
         if thinning > 1:  # By place, so that a point and its repeats stay together.
-            at = np.flatnonzero(places * np.uint32(2654435761) < np.uint32(2**32 // thinning))
+            mixer, limit = np.uint32(2654435761), np.uint32(2**32 // thinning)
+            parts = np.array_split(places, thinning)
+            at = np.flatnonzero(np.concatenate([part * mixer < limit for part in parts]))
             values, places = values[at], places[at]
         values, places = values[np.isfinite(values)], places[np.isfinite(values)]
         keys = places.astype(np.uint64) << np.uint64(32) | values.view(np.uint32)

@@ -21,6 +21,10 @@ from xrsst.engine.observations import BAD_COLUMN, BAD_COORDINATE
 from xrsst.engine.spec import COUNT, SCORE, ExpertTables, PatternTables
 
 TILE = 256
+#: The experts who are skipped hold less than this share of E together.
+_NEGLIGIBLE = 1e-12
+#: Log-wealths may be measured from a bound that lies this far above the best of them.
+_LOOSEST = 200.0
 
 
 class Records(NamedTuple):
@@ -58,9 +62,8 @@ def _factors(
         last_cosine, last_sine = waves[row - 2], waves[row - 1]
         next_cosine, next_sine = waves[row], waves[row + 1]
         for k in range(count):
-            next_cosine[k] = last_cosine[k] * cosine[k] - last_sine[k] * sine[k]
-        for k in range(count):
-            next_sine[k] = last_sine[k] * cosine[k] + last_cosine[k] * sine[k]
+            a, b, c, d = last_cosine[k], last_sine[k], cosine[k], sine[k]
+            next_cosine[k], next_sine[k] = a * c - b * d, b * c + a * d
     for factor in range(1, len(patterns.orders)):
         if patterns.orders[factor, 0] != coordinate:
             continue
@@ -192,12 +195,15 @@ def sums_in_lanes(
 
 
 @jit_inner_sums
-def _reach(tile: np.ndarray, column: int, count: int) -> float:
-    """A bound on how far a column's score moves within the tile."""
-    total = 0.0
+def _column_sums(tile: np.ndarray, column: int, count: int) -> tuple[float, float, float]:
+    """What a tile adds to a column's S and V, and a bound on how far S moves within it."""
+    score = information = reach = 0.0
+    values, z = tile[COLUMNS + column], tile[Z]
     for k in range(count):
-        total += abs(tile[COLUMNS + column, k] * tile[Z, k])
-    return total
+        product = values[k] * z[k]
+        score, reach = score + product, reach + abs(product)
+        information += values[k] * values[k]
+    return score, information, reach
 
 
 def fixed_scratch(patterns: PatternTables, experts: ExpertTables) -> tuple[np.ndarray, ...]:
@@ -220,12 +226,12 @@ def fixed_trajectory(
 ) -> int:
     """As ``totals``, and fill ``log_e`` after every point, for experts of fixed amplitudes.
 
-    An expert is skipped for a tile when the most it can reach there is too small to change a
-    float64 sum, beside the least that another can fall to.
+    An expert is skipped for a tile when the most it can reach there is negligible beside
+    the least that another can fall to.
     """
     running, before, reach, ready, ceiling, alive, best, total = scratch
     tile, size, length = room[0], experts.kinds.size, records.residual.shape[1]
-    negligible = 54 * np.log(2.0) + np.log(size)
+    negligible = np.log(size / _NEGLIGIBLE)
     fault = 0
     for record in range(len(sums)):
         after, start = sums[record], 0
@@ -237,10 +243,15 @@ def fixed_trajectory(
             start += count
             for term in range(after.size):
                 before[term] = after[term]
-            _add(tile, count, operands, after)
+            rest = SCORE + 2 * patterns.columns
+            _add(tile, count, operands[:SCORE], after[:SCORE])
+            _add(tile, count, operands[rest:], after[rest:])
             for column in range(patterns.columns):
-                reach[column], ready[column] = _reach(tile, column, count), False
-            floor = -np.inf
+                score, variance, reach[column] = _column_sums(tile, column, count)
+                after[SCORE + column] += score
+                after[SCORE + patterns.columns + column] += variance
+                ready[column] = False
+            floor = top = -np.inf
             for expert in range(size):
                 a, column = experts.amplitudes[expert], experts.columns[expert]
                 information = SCORE + patterns.columns + column
@@ -249,6 +260,7 @@ def fixed_trajectory(
                 ceiling[expert] = centre + slack - 0.5 * a * a * before[information]
                 lowest = centre - slack - 0.5 * a * a * after[information]
                 floor = lowest if lowest > floor else floor
+                top = ceiling[expert] if ceiling[expert] > top else top
             living = 0
             for expert in range(size):
                 if ceiling[expert] >= floor - negligible:
@@ -259,7 +271,8 @@ def fixed_trajectory(
                         ready[column] = True
                         for term in (SCORE + column, SCORE + patterns.columns + column):
                             _run(tile, count, operands, term, before[term], running)
-            _mix_fixed(running, patterns.columns, experts, alive[:living], best, total, out)
+            top = top if top - floor < _LOOSEST else -np.inf
+            _mix_fixed(running, patterns.columns, experts, alive[:living], top, best, total, out)
             if before[COUNT] == 0.0:
                 for k in range(count):
                     if tile[SEEN, k] > 0.0:
@@ -274,14 +287,16 @@ def _mix_fixed(
     columns: int,
     experts: ExpertTables,
     alive: np.ndarray,
+    top: float,
     best: np.ndarray,
     total: np.ndarray,
     log_e: np.ndarray,
 ) -> None:
+    """``top`` is a bound on their log-wealths, or −∞ if the best at each point must be found."""
     count = log_e.size
     for k in range(count):
-        best[k], total[k] = -np.inf, 0.0
-    for adding in (False, True):
+        best[k], total[k] = top, 0.0
+    for adding in range(0 if top == -np.inf else 1, 2):
         for expert in alive:
             a, log_prior = experts.amplitudes[expert], experts.log_priors[expert]
             score = SCORE + experts.columns[expert]

@@ -1,7 +1,7 @@
 """Records of points: log E after every observation, by a prefix scan over chunks."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
@@ -69,7 +69,7 @@ def _advance(
     from xrsst.engine import lanes
 
     plain = spec.known_scale and not spec.fitted and (spec.expert_tables.kinds == FIXED).all()
-    advance = partial(_of_fixed_experts if plain else lanes.trajectory, spec)
+    advance = _of_fixed_experts(spec) if plain else partial(lanes.trajectory, spec)
     sums, log_e = np.array(start, dtype=np.float64, order="C"), np.empty(block.residual.shape)
     for index, records in _records(spec, block, block.tests):
         # Slabs are contiguous, so these reshapes are views that the kernel writes through.
@@ -79,16 +79,16 @@ def _advance(
     return log_e, sums
 
 
-def _of_fixed_experts(
-    spec: SumSpec, records: "Records", sums: np.ndarray, log_e: np.ndarray
-) -> None:
+def _of_fixed_experts(spec: SumSpec) -> Callable[["Records", np.ndarray, np.ndarray], None]:
     from xrsst.engine import lanes
     from xrsst.engine.kernel_points import TILE, fixed_scratch, fixed_trajectory, room
 
     patterns, experts = spec.pattern_tables, spec.expert_tables
     tables, scratch = (patterns, lanes.operands(spec)), fixed_scratch(patterns, experts)
     tile = room(patterns, TILE)
-    raise_faults(fixed_trajectory(records, *tables, tile, sums, experts, scratch, log_e))
+    return lambda records, sums, log_e: raise_faults(
+        fixed_trajectory(records, *tables, tile, sums, experts, scratch, log_e)
+    )
 
 
 def _records(
