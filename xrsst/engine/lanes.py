@@ -86,13 +86,10 @@ class _Tiles:
             joint_terms(self.sums[:count], points, experts, followed, work, self.terms)
 
     def _mix(self, points: np.ndarray, log_e: np.ndarray, followed: np.ndarray) -> None:
-        sums, changing = (
-            self.sums[: len(log_e)],
-            operands(self.spec)[: SCORE + 2 * self.spec.columns],
-        )
-        experts = self.spec.expert_tables, followed
+        sums, spec = self.sums[: len(log_e)], self.spec
+        changing, experts = operands(spec)[: SCORE + 2 * spec.columns], spec.expert_tables
         kernel_wealth.bet(
-            sums, points, changing, self.terms, *experts, self.work, self.wealth, log_e
+            sums, points, changing, self.terms, experts, followed, self.work, self.wealth, log_e
         )
 
 

@@ -111,7 +111,7 @@ class GridMoments:
     def _of_tile(self, block: Observations) -> list[Patch]:
         """Empty scenes get no row, and those without gaps share their second moments."""
         from xrsst.engine.kernel_grid import Room, multiply_rows
-        from xrsst.engine.kernel_regions import gather
+        from xrsst.engine.kernel_rows import gather
 
         *lead, height, width = block.residual.shape
         pixels, split = height * width, 2 + len(self.first.terms)
@@ -137,7 +137,8 @@ class GridMoments:
             rows[:, 0] = 0
             flat = (a.reshape(len(a), 1, math.prod(a.shape[1:])) for a in (residual, sigma))
             raise_faults(multiply_rows(*flat, *tools, rows))
-            count[done : (done := done + len(rows))] = rows[:, 0]
+            count[done : done + len(rows)] = rows[:, 0]
+            done += len(rows)
             for side, chosen in enumerate(map(np.flatnonzero, with_own_rows(rows[:, 0]))):
                 gather(packed(rows[None]), chosen, columns[side], kept[side][None, lengths[side] :])
                 lengths[side] += len(chosen)

@@ -121,7 +121,7 @@ def _as_one(rows: np.ndarray, patches: list[Patch], starts: np.ndarray) -> Patch
 
 
 def _added(patches: list[Patch], size: tuple[int, int]) -> np.ndarray:
-    from xrsst.engine.kernel_regions import add_patch
+    from xrsst.engine.kernel_rows import add_patch
 
     table = np.zeros(size)
     for rows, values, targets in patches:

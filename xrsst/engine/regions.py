@@ -110,7 +110,7 @@ def sums(given: Regioned) -> Array:
 
 def _of_turned_block(axis: int, components: int, block: Observations) -> Any:
     """Its columns are the tolerance, the layers and the model."""
-    from xrsst.engine import kernel_regions
+    from xrsst.engine import kernel_regions, kernel_rows
 
     step, terms = block.tests, len(RegionSums._fields)
     cells, (runs,) = _runs(replace(block, columns=block.columns[:-1]))
@@ -136,7 +136,7 @@ def _of_turned_block(axis: int, components: int, block: Observations) -> Any:
             for number, (array, room) in enumerate(zip(own, rooms, strict=True)):
                 # Turning leaves the tolerance and the model as they are.
                 if number < 2 or array.shape[1] > 1 or not start:
-                    kernel_regions.gather(array, scenes, pixels, room)
+                    kernel_rows.gather(array, scenes, pixels, room)
             kernel_regions.turn(residual, sigma, rooms[-1], len(scenes))
             for component in range(components):
                 slab = (packed(a[component, : len(scenes)]) for a in (residual, sigma, tolerance))
