@@ -6,6 +6,8 @@ from xrsst.engine.spectrum import Covariance
 
 #: The most points in a tile, and the most partners that it meets at once.
 _TILE, _PARTNERS = 64, 512
+#: For a product of more rows, BLAS starts threads, which then spin while the covariance is found.
+_ROWS = 8
 
 
 def half_spread(
@@ -36,6 +38,8 @@ def half_spread(
             entries = covariance(np.minimum(distances, radius, out=distances)) - edge
             if not first:
                 entries[:, : stop - start] /= 2
-            spread[order[start:stop]] += entries @ values[partners]
+            theirs = values[partners]
+            for row in range(0, len(entries), _ROWS):
+                spread[start:stop][row : row + _ROWS] += entries[row : row + _ROWS] @ theirs
         start = stop
-    return spread
+    return spread[np.argsort(order)]
