@@ -46,8 +46,8 @@ def with_sums(roles: Roles, sums: np.ndarray | None) -> Roles:
 
 def mean_map(roles: Roles) -> tuple[Roles, float]:
     """Of one test, from at most one pass; and the map's observations as a share of the stack's."""
-    sums = roles.extras[_SUMS].data if _SUMS in roles.extras else None
-    sums = regression.over_steps(roles.observations()) if sums is None else sums
+    known = roles.extras.get(_SUMS)
+    sums = regression.over_steps(roles.observations()) if known is None else known.data
     sums = np.asarray(sums) if sums.size <= min(_LARGEST_HELD, roles.residual.size / 8) else sums
     total, weight, count = (xr.Variable(roles.pooled, sums[..., term]) for term in range(3))
     weight = weight.where(weight > 0)

@@ -101,7 +101,7 @@ def share_of_repeats(record: Points, times: np.ndarray, sigma: np.ndarray) -> np
         values, places = value[row], place[row]
         if thinning > 1:  # By place, so that a point and its repeats stay together.
             mixer, limit = np.uint32(2654435761), np.uint32(2**32 // thinning)
-            parts = np.array_split(places, thinning)
+            parts = np.array_split(places, thinning)  # Their products stay in the cache.
             at = np.flatnonzero(np.concatenate([part * mixer < limit for part in parts]))
             values, places = values[at], places[at]
         values, places = values[np.isfinite(values)], places[np.isfinite(values)]

@@ -60,7 +60,7 @@ def total(blocks: Array, axes: tuple[int, ...], tail: tuple[int, ...], name: str
     lead = tuple(range(blocks.ndim - len(axes)))
     merged = dask.array.reduction(
         blocks,
-        _unchanged,
+        _gathered,
         _gathered,
         combine=_merged,
         axis=axes,
@@ -75,10 +75,6 @@ def total(blocks: Array, axes: tuple[int, ...], tail: tuple[int, ...], name: str
     return dask.array.blockwise(
         partial(_table, tail), (*lead, *new), merged, lead, new_axes=new, meta=meta, token=name
     )
-
-
-def _unchanged(block: Patched, **_axes: Any) -> Patched:
-    return block
 
 
 def _table(tail: tuple[int, ...], block: Patched) -> np.ndarray:

@@ -188,12 +188,11 @@ def _runs(block: Observations) -> tuple[np.ndarray, list[np.ndarray]]:
     at = np.flatnonzero(begins)
     row, start = np.divmod(at, max(begins.shape[1], 1))
     labels = np.column_stack([layer[row, start] for layer in layers])
-    cell, count = np.zeros(len(at), np.int64), min(len(at), 1)
+    cell = np.zeros(len(at), np.int64)
     for column in labels.T:
         if len(at) and column.min() < column.max():
-            cell, keys = pd.factorize(cell << 32 | column.astype(np.uint32))
-            count = len(keys)
-    cells = np.empty((count, len(layers)), np.int64)
+            cell = pd.factorize(cell << 32 | column.astype(np.uint32))[0]
+    cells = np.empty((cell.max(initial=-1) + 1, len(layers)), np.int64)
     cells[cell] = labels
     runs = np.column_stack([start, start + np.diff(at, append=begins.size), cell]).astype(np.int32)
     inside = cells.max(axis=1)[cell] >= 0

@@ -72,7 +72,8 @@ class Spectrum:
             modes[:] = _modes(field(column), self.padded)[self.kept].view(np.float64)
         alone = np.setdiff1d(range(spec.columns), spec.coupled).astype(int)
         together = max(1, _AT_ONCE // math.prod(self.padded))
-        for columns in np.split(alone, range(together, len(alone), together)) if len(alone) else ():
+        for start in range(0, len(alone), together):
+            columns = alone[start : start + together]
             fields = np.stack([field(column) for column in columns.tolist()])
             forms[SCORE + spec.columns + columns] = self._in_windows(fields)
         forms[spec.gram_rows(spec.coupled, spec.coupled)] = (coupled * power) @ coupled.T

@@ -1,7 +1,7 @@
 """W = PᵀCP for each scene: the covariance of its scores when its errors are correlated.
 
 No matrix of observations × observations is formed. Lattices go through the FFT, and scattered
-points through tiles, or through the FFT for far pairs and tiles for near ones.
+points pair by pair. If those are many, their far pairs go through the FFT too.
 """
 
 import hashlib
@@ -229,6 +229,7 @@ def _point_forms(
 ) -> np.ndarray:
     from scipy.spatial.distance import cdist
 
+    # The spread is HP, where H + Hᵀ is the part of C that is summed pair by pair.
     forms, spread = np.zeros(spec.size), np.zeros(values.shape)
     if len(points) <= _MOST_DIRECT:
         rows = BUDGET // _MOST_DIRECT

@@ -92,10 +92,7 @@ def read_table(file: str, name: str, reading: ReadOptions, sheet: str | None = N
         elif kind_of[label] == "label":
             data[label] = "obs", column.to_numpy(object)
         elif label == "time" and column.str.fullmatch(r"(-?\d{1,3}([.,]\d*)?)?").all():
-            data[label] = (
-                "obs",
-                parse_numbers(column, decimal, where),
-            )  # Steps, not dates.
+            data[label] = "obs", parse_numbers(column, decimal, where)  # Steps, not dates.
         else:
             data[label] = "obs", parse_dates(column, where, reading)
             if 0 < len(blank := column.index[column == ""]) < len(column):
