@@ -31,7 +31,7 @@ def model(error=0.0):
 
 
 def pairs(offset=0.0):
-    """Sixteen pairs, of which every fourth shares an image with the one before, and one is empty."""
+    """Sixteen pairs. Every fourth shares an image with the one before, and one is empty."""
     rng = np.random.default_rng(0)
     start = np.datetime64("2019", "ns") + np.arange(16) * np.timedelta64(30, "D")
     start[3::4] = start[2::4] + np.timedelta64(12, "D")

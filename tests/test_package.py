@@ -23,10 +23,11 @@ from xrsst.noise._null import NULLS
 from xrsst.plot import Plots
 
 ROOT = Path(xrsst.__file__).parent
-SHARED = {"_errors", "_lock", "_netcdf3", "_store", "_units", "_version"}
+SHARED = {"_errors", "_lock", "_memory", "_netcdf3", "_pairs", "_store", "_units", "_version"}
 STATISTICS = {"engine", "_input", "_roles", "banks", "betting", "noise", "diagnostics"}
 MAY_IMPORT = {
-    **dict.fromkeys([*SHARED, "engine", "products", "models"], frozenset()),
+    **dict.fromkeys([*SHARED, "engine", "models"], frozenset()),
+    "products": {"engine"},
     "_input": {"engine"},
     "_roles": {"engine", "_input"},
     "banks": {"engine"},

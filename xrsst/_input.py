@@ -25,6 +25,10 @@ class Residuals(NamedTuple):
     sigma: xr.Variable
 
 
+def states_sigma(data: Data, sigma: Sigma) -> bool:
+    return sigma is not None or not isinstance(data, Data) or "sigma" in names_in(data)
+
+
 def read(data: Data, var: str | None, sigma: Sigma) -> Residuals:
     """The residual, with every dimension that σ has, and σ on the residual's grid."""
     _check_labelled(data)

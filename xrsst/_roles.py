@@ -80,6 +80,10 @@ class Roles:
     jacobian: xr.Variable | None = None
     fit: Fit | None = None
     theta: xr.Variable | None = None
+    #: False where the data state no errors, and σ is only a stand-in.
+    has_sigma: bool = True
+    #: The dimension of runs that are to be ranked.
+    ranked: Hashable | None = None
 
     @property
     def sequence(self) -> Hashable | None:
@@ -108,6 +112,11 @@ class Roles:
         return tuple(self.residual.sizes[dim] for dim in self.tests)
 
     @property
+    def runs(self) -> int:
+        """How many runs are ranked, which are then tested one at a time."""
+        return self.residual.sizes[self.ranked] if self.ranked in self.residual.dims else 1
+
+    @property
     def steps(self) -> int:
         return 1 if self.sequence is None else self.residual.sizes[self.sequence]
 
@@ -130,6 +139,17 @@ class Roles:
         return str(self.residual.attrs.get("units", ""))
 
     @property
+    def speed(self) -> xr.Variable | None:
+        """The modelled speed, or the size of whatever else was modelled, if the data give it."""
+        model = self.extras.get("modelled")
+        if model is None:
+            return None
+        model = model.astype(np.float64)
+        if "component" not in model.dims:
+            return abs(model)
+        return (model**2).sum("component", skipna=False) ** 0.5
+
+    @property
     def extent(self) -> float | None:
         """The longest side of the area, if it is known without computing."""
         found = [p.data for p in self.places.values() if not is_lazy(p.data)]
@@ -146,30 +166,39 @@ class Roles:
 
     def spans(self) -> tuple[xr.Variable, xr.Variable] | None:
         """The middle and the length of each scene or point, in seconds; None without dates."""
-        return spans(self.residual, self.times[0] if self.times else "time")
+        dated = next((dim for dim in self.times if dim != "obs"), "time")
+        return spans(self.residual, dated)
 
-    def by_date(self) -> "Roles":
-        """Dated points as a sequence of dates, for bets that need each scene as a step."""
+    def by_date(self, *, as_pairs: bool = False) -> "Roles":
+        """Return dated points as a sequence of dates, for bets that need each scene as a step.
+
+        With ``as_pairs``, points are of one scene only if their spans and sensors agree too.
+        """
+        told_by = ["time", "time_start", "time_end", *["sensor"] * as_pairs]
         if self.chosen is not None or self.times:
             return self
         time = self.residual.coords.get("time")
         if time is not None and not time.ndim and self.through_space:
-            dated = [n for n in ("time_start", "time_end") if n in self.residual.coords]
+            dated = [
+                n for n in told_by[1:] if n in self.residual.coords and not self.residual[n].ndim
+            ]
 
             def one_scene(data: xr.Dataset) -> xr.Dataset:
-                labels = {name: ("time", data[name].values[None]) for name in dated}
-                return (
-                    data.drop_vars(["time", *dated])
-                    .assign(
-                        residual=data["residual"].variable.set_dims(["time", *self.residual.dims])
-                    )
-                    .assign_coords(labels, time=time.values[None])
-                )
+                labels = {n: ("time", data[n].values[None], data[n].attrs) for n in dated}
+                values = {
+                    n: data[n].variable.set_dims(["time", *data[n].dims]) for n in _values(data)
+                }
+                stack = data.drop_vars(["time", *dated]).assign(values)
+                return stack.assign_coords(labels, time=time.values[None])
 
             return replace(self.selected(one_scene), times=("time",))
         if self.point_scenes is None:
             return self
         dates = self.point_scenes.values
+        labels = [n for n in told_by if n in self.residual.coords and self.residual[n].ndim]
+        if as_pairs:
+            frame = pd.DataFrame({n: _input.loaded(self.residual[n]).values for n in labels})
+            dates = frame.groupby(labels, dropna=False).ngroup().to_numpy()
         sizes = np.bincount(dates)
         if sizes.max(initial=1) == 1:
             return replace(self, space=(), times=("obs",))
@@ -178,16 +207,18 @@ class Roles:
         at = np.argsort(dates, kind="stable")[starts[:, None] + members * there.values]
 
         def select(data: xr.Dataset) -> xr.Dataset:
-            labels = [name for name in ("time", "time_start", "time_end") if name in data.coords]
             unused = [
                 n
                 for n in data.coords
                 if "obs" in data[n].dims and n not in (*self.places, *self.coordinates)
             ]
             stack = data.drop_vars(unused).isel(obs=xr.Variable(there.dims, at))
-            stack["residual"] = stack["residual"].where(there)
+            stack = stack.assign({name: stack[name].where(there) for name in _values(data)})
             return stack.assign_coords(
-                {n: ("time", data[n].values[at[:, 0]]) for n in labels if data[n].ndim}
+                {
+                    n: ("time", _input.loaded(data[n]).values[at[:, 0]], data[n].attrs)
+                    for n in labels
+                }
             )
 
         return replace(self.selected(select), times=("time",))
@@ -223,6 +254,24 @@ class Roles:
         )
         return found if self.residual.size else found.each(lambda array: np.zeros(array.shape))
 
+    def labels_at(self, steps: np.ndarray) -> "Roles":
+        """Return the roles of these steps of a stack, with zeros in place of their values."""
+        dim = self.sequence
+
+        def select(data: xr.Dataset) -> xr.Dataset:
+            summed = {
+                name: array
+                for name, array in data.items()
+                if dim in (*array.dims, None) and {*array.dims} & {*self.pooled}
+            }
+            part = data.drop_vars(summed).isel({dim: steps}, missing_dims="ignore")
+            for name, array in summed.items():
+                shape = [len(steps) if d == dim else size for d, size in array.sizes.items()]
+                part[name] = array.dims, np.broadcast_to(0.0, shape), array.attrs
+            return part
+
+        return self.selected(select)
+
     def dataset(self) -> xr.Dataset:
         located = (*self.residual.coords.items(), *self.places.items(), *self.coordinates.items())
         arrays = {"residual": self.residual.variable, "sigma": self.sigma, **self.extras}
@@ -242,6 +291,11 @@ class Roles:
             jacobian=part.variables.get("jacobian"),
             extras={name: part.variables[name] for name in self.extras if name in part},
         )
+
+
+def _values(data: xr.Dataset) -> list[str]:
+    """Return the names of the arrays in which NaN stands for no observation."""
+    return [name for name in ("residual", "observed") if name in data]
 
 
 def spans(data: Data, dated: Hashable = "time") -> tuple[xr.Variable, xr.Variable] | None:
@@ -273,9 +327,11 @@ def resolve(
     dim: Hashable | None = None,
     coords: Sequence[str] = (),
     tables: Sequence[xr.DataArray] = (),
+    needs_sigma: bool = True,
 ) -> Roles:
     """``coords`` and ``tables`` are what a bank's patterns depend on, and so count as space."""
-    residual, errors = _input.read(data, var, sigma)
+    has_sigma = needs_sigma or _input.states_sigma(data, sigma)
+    residual, errors = _input.read(data, var, sigma if has_sigma else 1.0)
     if dim is not None and dim not in residual.dims:
         raise InputError(f"dim={dim!r} is none of the residual's dimensions, {residual.dims}.")
     places = {str(place.name): place for place in _input.places(data, residual)}
@@ -284,5 +340,10 @@ def resolve(
         name: _input.numeric(_input.variable(data, name, mend), f"The coordinate {name!r}")
         for name in coords
     }
-    found = dimensions(residual, [*coordinates.values(), *tables] or list(places.values()))
-    return Roles(residual, errors, places, coordinates, *found, dim)
+    found = dimensions(residual, [*coordinates.values(), *tables, *places.values()])
+    known = isinstance(data, xr.Dataset) and "modelled" in data
+    known = known and set(data["modelled"].dims) <= set(residual.dims)
+    extras = {"modelled": data["modelled"].variable} if known else {}
+    return Roles(
+        residual, errors, places, coordinates, *found, dim, extras=extras, has_sigma=has_sigma
+    )

@@ -73,12 +73,12 @@ def test_correlated_matches_the_dense_formula(form, fitted):
 def stated_variances(data, model):
     """W, as the engine computes it."""
     from xrsst.diagnostics.placement import place
-    from xrsst.engine import scenes, variance
+    from xrsst.engine import patterns, variance
     from xrsst.engine.sums import Sums
 
     observations = place(data, SMALL, None, None).as_scenes().observations()
     spec = bound(SMALL, ("x", "y")).spec(coupled=tuple(range(10)))
-    sums = scenes.sums(observations, spec).vectors
+    sums = patterns.scene_sums(observations, spec).vectors
     found = np.asarray(variance.variances(observations, spec, model, sums))[0]
     return Sums(found, spec).gram(spec.coupled)
 

@@ -59,6 +59,10 @@ class Bank:
         table = bound.table(bound.experts, bound.labels(None))
         return pd.DataFrame(table).set_index("expert")
 
+    @property
+    def _has_own_patterns(self) -> bool:
+        return any(family.builder not in BUILDERS for family in self._families)
+
     def with_prior(self, weights: Mapping[str, float] | Sequence[float]) -> "Bank":
         """Return this bank with another prior. Choose it before you look at the residuals.
 

@@ -61,7 +61,7 @@ class Expert:
     """A bet on some patterns.
 
     ``amplitude`` is signed for the kind "fixed", a standard deviation for "normal", the total
-    root mean square for "joint", and the stake λ for "sign" and "onset".
+    root mean square for "joint", the stake λ for "sign" and "onset", and a sign for "clipped".
     """
 
     kind: str
@@ -72,6 +72,8 @@ class Expert:
     spectrum: tuple[float, ...] = (1.0,)
 
     def label(self, pattern: str, scale: float | None) -> str:
+        if self.kind == "clipped":
+            return f"{'+' if self.amplitude > 0 else '-'}{pattern}"
         if self.kind in ("sign", "onset"):
             return f"λ={self.amplitude:+g} on {pattern}"
         size = f"{abs(self.amplitude):g}σ" if scale is None else f"{abs(self.amplitude) * scale:g}"

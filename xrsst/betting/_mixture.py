@@ -33,7 +33,7 @@ def _regions(series: Series, alpha: float) -> RegionEvidence:
     excess = np.maximum(np.abs(bias) - series.mean_tolerance, 0)
     log_e = (information * excess**2 * spread / (1 + spread) - np.log1p(spread)) / 2
     radius = _radius(information, spread, -math.log(alpha))
-    return RegionEvidence(log_e, bias - radius, bias + radius)
+    return RegionEvidence(bias, log_e, bias - radius, bias + radius)
 
 
 def _scale_free_regions(series: Series, alpha: float) -> RegionEvidence:
@@ -56,7 +56,7 @@ def _scale_free_regions(series: Series, alpha: float) -> RegionEvidence:
     lower, upper = (
         np.where(room > 0, bias + (tilt + sign * radius) / room, sign * np.inf) for sign in (-1, 1)
     )
-    return RegionEvidence(log_e, lower, upper)
+    return RegionEvidence(bias, log_e, lower, upper)
 
 
 MIXTURE = Rule(

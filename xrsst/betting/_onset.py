@@ -12,8 +12,10 @@ import numpy as np
 from xrsst.banks._experts import Expert
 from xrsst.betting import _signs
 from xrsst.betting._mixture import MIXTURE, SCALE_FREE
-from xrsst.betting._rule import Onset, Rule, priors_of, staked_experts
+from xrsst.betting._rule import Rule, priors_of, staked_experts
+from xrsst.betting._series import RegionEvidence, Series
 from xrsst.engine import onset
+from xrsst.engine.lazy import BUDGET
 from xrsst.engine.onset import Onsets
 from xrsst.engine.spec import SumSpec
 from xrsst.engine.sums import Sums
@@ -61,9 +63,31 @@ def _with_onsets(
         log_wealth=lambda spec, state: onsets(spec, state).log_wealth,
         spec_options={"bets": False},
         signed=True,
-        onset=Onset(likeliest, len(stakes), of_regions),
+        onset=likeliest,
+        regions=partial(_regions, base, of_regions, len(stakes)),
         fewest_steps=_signs.SIGNS.fewest_steps if memory else base.fewest_steps,
     )
+
+
+def _regions(
+    base: Rule, gains: Callable[..., np.ndarray], experts: int, series: Series, alpha: float
+) -> RegionEvidence:
+    """The bias and its interval are those of the whole record, as without onsets."""
+    assert base.regions is not None
+    scenes = series.scenes
+    state = np.zeros((*scenes.mean.shape[:-1], onset.size(experts)))
+    length = max(1, BUDGET // max(state.size, 1))
+    for first in range(0, scenes.mean.shape[-1], length):
+        mean, error, _, tolerance = (field[..., first : first + length] for field in scenes[:4])
+        factors = gains(mean, error, tolerance)
+        _, state = onset.advance(factors, np.isfinite(mean + error), np.ones(experts), state)
+    bets = Onsets.of(state)
+    log_e = np.logaddexp.reduce(bets.log_wealth, axis=-1) - np.log(experts)
+    start = bets.likeliest(np.ones(experts))
+    weight = series.precision * (np.arange(scenes.mean.shape[-1]) >= start[..., None])
+    since = np.where(weight > 0, weight * scenes.mean, 0).sum(axis=-1) / weight.sum(axis=-1)
+    log_e = np.where(series.information > 0, log_e, np.nan)
+    return base.regions(series, alpha)._replace(log_e=log_e, onset=start, since=since)
 
 
 def _advance(

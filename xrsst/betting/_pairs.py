@@ -8,16 +8,31 @@ zero, it is at most the wealth of the noise alone.
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from xrsst.engine.pairs import ROUNDING, Contest
+from xrsst.engine.runs import ROUNDING
 
 #: Stakes are half-normal. Their variance is one of these, over the first step's variance of D.
 _SIZES = 8 / 16.0 ** np.arange(12)
 _PRIORS = 1 / (np.arange(12) + 1) / (np.arange(12) + 2)
 #: On signs. The least of them gains only if more than seven scenes in ten go one way.
 _STAKES = np.array([1.0, 2.0, 4.0])
+
+
+class Contest(NamedTuple):
+    """Sums over the scenes of each one's D and its standard error s."""
+
+    difference: np.ndarray
+    variance: np.ndarray
+    squares: np.ndarray
+    #: In how many scenes D was above zero, and below.
+    above: np.ndarray
+    below: np.ndarray
+    #: The first s² and the first D² that are not zero.
+    first_variance: np.ndarray
+    first_square: np.ndarray
 
 
 def stated(contest: Contest, *_: np.ndarray) -> np.ndarray:

@@ -8,8 +8,8 @@ import numpy as np
 
 from xrsst.banks._bound import BoundBank
 from xrsst.banks._experts import Expert
+from xrsst.betting._pairs import Contest
 from xrsst.betting._series import RegionEvidence, Series
-from xrsst.engine.pairs import Contest
 from xrsst.engine.spec import SumSpec
 from xrsst.engine.steps import Advance
 
@@ -27,17 +27,6 @@ class Projections(NamedTuple):
     level: float
 
 
-class Onset(NamedTuple):
-    """What a rule adds whose bets begin at every step."""
-
-    #: From the spec, the experts and states: the step, from 0, at which the error began.
-    likeliest: Callable[[SumSpec, tuple[Expert, ...], np.ndarray], np.ndarray]
-    #: How many experts bet on a region; and their log-factors, along a new last axis, from its
-    #: scenes' means, errors and tolerances.
-    region_experts: int
-    region_gains: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
-
-
 @dataclass(frozen=True)
 class Rule:
     """A way to bet on weighed sums. Its state is one vector a test, which starts as zeros."""
@@ -45,8 +34,9 @@ class Rule:
     name: str
     experts: Callable[[BoundBank], tuple[Expert, ...]]
     state_size: Callable[[SumSpec], int]
-    #: Makes the function that bets on some steps of these experts.
-    advance: Callable[[tuple[Expert, ...]], Advance]
+    #: Makes the function that bets on some steps of these experts. None for the robust rule, which
+    #: needs the labels of the scenes, and so plays the whole record again with each batch.
+    advance: Callable[[tuple[Expert, ...]], Advance] | None
     #: Each expert's log-wealth, from states.
     log_wealth: Callable[[SumSpec, np.ndarray], np.ndarray]
     #: Half the width of intervals that hold at all steps at once, if the rule gives any.
@@ -65,7 +55,18 @@ class Rule:
     pairs: Callable[[Contest, np.ndarray, np.ndarray], np.ndarray] | None = None
     #: The fewest steps with which it can reject, given α.
     fewest_steps: Callable[[float], int] = lambda _: 0
-    onset: Onset | None = None
+    #: If its bets begin at every step: from the spec, the experts and states, the step from 0 at
+    #: which the error began.
+    onset: Callable[[SumSpec, tuple[Expert, ...], np.ndarray], np.ndarray] | None = None
+
+    @property
+    def replays(self) -> bool:
+        return self.advance is None
+
+    @property
+    def needs_dates(self) -> bool:
+        """Whether dated points must come as one step a date."""
+        return self.onset is not None or self.resists_outliers
 
 
 def priors_of(experts: tuple[Expert, ...]) -> np.ndarray:

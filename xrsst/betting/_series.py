@@ -1,10 +1,12 @@
 """What a rule bets on, to tell whether a region's bias exceeds a tolerance."""
 
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from xrsst._pairs import Pairs
 from xrsst.engine.lazy import Array
 
 
@@ -19,40 +21,67 @@ class RegionTotals(NamedTuple):
 
 
 class RegionEvidence(NamedTuple):
+    bias: np.ndarray
     #: The current evidence of a bias beyond the tolerance, and the bias's interval.
     log_e: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
+    #: For bets that begin at every scene: the scene at which the error began, and its mean since.
+    onset: np.ndarray | float = np.nan
+    since: np.ndarray | float = np.nan
 
 
+class SceneMeans(NamedTuple):
+    """What each scene saw of each region, with NaN where it saw nothing."""
+
+    #: The mean residual, and its standard error under the noise model.
+    mean: Array
+    error: Array
+    #: The means of σ and of the tolerance.
+    sigma: Array
+    tolerance: Array
+    #: The number of observations, and the mean of the modelled speed, or 0.
+    count: Array
+    speed: Array
+    #: The standard error that the scatter of the residuals within the scene gives their mean.
+    scatter: Array
+
+
+@dataclass(frozen=True)
 class Series:
-    """Each scene's mean residual, its standard error and its tolerance, over (…, region, scene).
+    """The scenes of some regions, over (…, region, scene)."""
 
-    They are NaN where a scene did not see the region.
-    """
+    scenes: SceneMeans
+    totals: RegionTotals
+    pairs: Pairs
+    has_sigma: bool
 
-    def __init__(
-        self,
-        mean: np.ndarray,
-        error: np.ndarray,
-        tolerance: np.ndarray,
-        totals: RegionTotals,
-        size: np.ndarray,
-    ) -> None:
-        self.mean, self.error, self.tolerance, self.totals = mean, error, tolerance, totals
-        self.precision = np.nan_to_num(1 / error**2)
-        #: V, and g·V for a bias of the ``size`` to which the bets are tuned.
-        self.information = self.precision.sum(axis=-1)
-        self.spread = size**2 * self.information
+    @cached_property
+    def precision(self) -> np.ndarray:
+        return np.nan_to_num(1 / self.scenes.error**2)
+
+    @cached_property
+    def information(self) -> np.ndarray:
+        """V, the precision of the bias."""
+        return self.precision.sum(axis=-1)
+
+    @cached_property
+    def spread(self) -> np.ndarray:
+        """g·V. The bets are tuned to a bias that the first scene's errors fix before it is seen."""
+        first = np.argmax(self.scenes.error > 0, axis=-1, keepdims=True)
+        sigma = np.take_along_axis(self.scenes.sigma, first, axis=-1)[..., 0]
+        error = np.take_along_axis(self.scenes.error, first, axis=-1)[..., 0]
+        return np.maximum(sigma, 2 * error) ** 2 * self.information
 
     @cached_property
     def bias(self) -> np.ndarray:
-        return self._average(self.mean)
+        return self.average(self.scenes.mean)
 
     @cached_property
     def mean_tolerance(self) -> np.ndarray:
-        return self._average(self.tolerance)
+        return self.average(self.scenes.tolerance)
 
-    def _average(self, values: np.ndarray) -> np.ndarray:
-        weighted = np.where(self.precision > 0, values * self.precision, 0)
-        return weighted.sum(axis=-1) / self.information
+    def average(self, values: np.ndarray) -> np.ndarray:
+        """Return the mean over the scenes, weighted by their precision."""
+        weighted = np.einsum("...s,...s", np.where(self.precision > 0, values, 0), self.precision)
+        return weighted / self.information

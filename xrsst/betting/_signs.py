@@ -50,7 +50,7 @@ def _advance(priors: np.ndarray, steps: Sums, state: np.ndarray) -> tuple[np.nda
 
 def _regions(series: Series, alpha: float) -> RegionEvidence:
     """Bets that a scene's mean lies above the tolerance, and that it lies below its negative."""
-    mean, tolerance = series.mean, series.tolerance
+    mean, tolerance = series.scenes.mean, series.scenes.tolerance
     above = _log_wealth((mean > tolerance).sum(axis=-1), (mean < tolerance).sum(axis=-1))
     below = _log_wealth((mean < -tolerance).sum(axis=-1), (mean > -tolerance).sum(axis=-1))
     # A shift is ruled out when too few scenes lie on one side of it.
@@ -58,9 +58,12 @@ def _regions(series: Series, alpha: float) -> RegionEvidence:
     lengths, each = np.unique(scenes, return_inverse=True)
     outside = np.array([_ruled_out(n, alpha) for n in lengths.tolist()], int)[each]
     ends = np.stack([outside - 1, scenes - outside], axis=-1).clip(0, max(mean.shape[-1] - 1, 0))
-    bounds = np.take_along_axis(np.sort(mean), ends, axis=-1)
+    ordered = np.sort(mean)
+    bounds = np.take_along_axis(ordered, ends, axis=-1)
+    middle = np.stack([np.maximum(scenes - 1, 0) // 2, scenes // 2], axis=-1)
+    median = np.take_along_axis(ordered, middle, axis=-1).mean(axis=-1)
     lower, upper = np.moveaxis(np.where(outside[..., None] > 0, bounds, [-np.inf, np.inf]), -1, 0)
-    return RegionEvidence(np.logaddexp(above, below) - math.log(2), lower, upper)
+    return RegionEvidence(median, np.logaddexp(above, below) - math.log(2), lower, upper)
 
 
 def _ruled_out(scenes: int, alpha: float) -> int:

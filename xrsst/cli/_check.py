@@ -17,39 +17,13 @@ from xrsst._errors import InputError, require
 from xrsst._lock import locked
 from xrsst._store import check_target, write
 from xrsst.cli._cluster import add_scheduler, running_on
-from xrsst.noise._null import NULLS
 from xrsst.regions.export import check_name, save_regions
+from xrsst.reporting import terminal
 from xrsst.reporting.findings import Findings
 from xrsst.workflow import run as workflow
-from xrsst.workflow.choices import BANKS
-from xrsst.workflow.settings import Settings
+from xrsst.workflow.settings import OPTIONS, READING, SCENES, TEST, Settings, flag
 
 _COMPILING = "xrsst: compiling its kernels, which takes up to a minute; later checks reuse them"
-#: The options that say how to read the files: each one's placeholder and help.
-_READING = {
-    "var": ("NAME", "the residual, or with --model the variable to compare in both files"),
-    "sigma": ("NAME|NUMBER", "the noise level (default: the product's errors, or 'sigma')"),
-    "mask": ("FILE", "test only inside this outline or mask"),
-    "units": ("UNITS", "of the observations, if their files do not say, such as m/day"),
-    "variables": ("vx=NAME,...", "which variables hold vx, vy, v, their errors, x, y or time"),
-    "crs": ("CRS", "of the observations, if their files do not say, such as EPSG:3413"),
-    "model_units": ("UNITS", "as --units, for the model"),
-    "model_variables": ("vx=NAME,...", "as --variables, for the model"),
-    "model_crs": ("CRS", "as --crs, for the model"),
-    "metres": ("map|ground", "whether the observations' distances are the map's or the ground's"),
-    "year_days": ("N", "the length of the observations' year, such as 365"),
-    "dates": ("KIND", "what the observations' dates mean: instants, pairs, means, years or months"),
-    "model_metres": ("map|ground|same", "as --metres, for the model; same converts nothing"),
-    "model_year_days": ("N|same", "as --year-days, for the model"),
-    "model_dates": ("KIND", "as --dates, for the model"),
-    "model_time": (
-        "WHEN",
-        "the model's period or day: 2016, 2015/2018, 2016-07-01, first, last, mean",
-    ),
-    "date_order": ("ORDER", "dmy or mdy, for CSV dates such as 01/02/2024"),
-    "decimal": ("MARK", "the decimal mark of a CSV file, if it is ambiguous"),
-    "encoding": ("NAME", "the text encoding of a CSV file, if it is ambiguous"),
-}
 
 
 def register(commands: Any) -> None:
@@ -66,70 +40,10 @@ def register(commands: Any) -> None:
         metavar="OBSERVED",
         help="residuals or a velocity product: NetCDF, Zarr, GeoTIFFs, a table, a folder or a URL",
     )
-    reading = parser.add_argument_group("reading the data")
-    reading.add_argument(
-        "--model",
-        action="append",
-        metavar="[NAME=]FILE",
-        help="the model's output, on any grid or mesh; or a number, such as 0 for stable ground. "
-        "Give it several times, or as a glob, to rank several runs",
-    )
-    for name, (placeholder, text) in _READING.items():
-        reading.add_argument(f"--{name.replace('_', '-')}", metavar=placeholder, help=text)
-
-    add = parser.add_argument_group("choosing scenes").add_argument
-    add("--start", metavar="DATE", help="only scenes that begin on or after this date")
-    add("--end", metavar="DATE", help="only scenes that end by this date, month or year")
-    add("--min-days", type=float, metavar="N", help="only pairs of at least this length")
-    add("--max-days", type=float, metavar="N", help="only pairs of at most this length")
-
-    add = parser.add_argument_group("the test").add_argument
-    add(
-        "--bank",
-        metavar="NAME[+NAME]",
-        help=f"the patterns to bet on: {', '.join(BANKS)}, or a sum (default: smooth)",
-    )
-    add("--noise", choices=NULLS, help="the null (default: gaussian, or correlated with --stable)")
-    add("--stable", metavar="FILE", help="an outline or mask of stable ground, to fit the noise on")
-    add(
-        "--regions",
-        metavar="FILE:COLUMN|SIZE",
-        help="outlines with the column of their names, or the side of tiles (default: some tens)",
-    )
-    add(
-        "--tolerance",
-        metavar="T",
-        help="the bias that does not matter, as 10, 10%% or 20+10%% of the modelled speed; the "
-        "verdict is then about the regions",
-    )
-    add(
-        "--weights",
-        choices=["relative"],
-        help="rank runs by their relative error, so slow ice counts",
-    )
-    add(
-        "--onset",
-        action="store_true",
-        help="look for an error that began at some date, and say when",
-    )
-    add("--alpha", type=float, metavar="A", help="the false-alarm rate (default: 0.05)")
-    add(
-        "--jacobian", action="store_true", help="allow for a fit to these data, by their 'jacobian'"
-    )
-    add(
-        "--penalty",
-        metavar="NAME|FILE",
-        help="the matrix of that fit's quadratic penalty: a variable, or a .npy, .npz or .mtx file",
-    )
-    add(
-        "--theta",
-        metavar="NAME|FILE",
-        help="the fitted parameters, so that the model may be refitted before --resume; with "
-        "--penalty, less their prior mean",
-    )
-    add(
-        "--keep-all", action="store_true", help="keep scenes that share an image or overlap in time"
-    )
+    groups = {name: parser.add_argument_group(name) for name in (READING, SCENES, TEST)}
+    for name, option in OPTIONS.items():
+        text = option.help.replace("%", "%%")
+        groups[option.group].add_argument(flag(name), help=text, **option.parsing)
 
     add = parser.add_argument_group("output").add_argument
     add(
@@ -150,6 +64,7 @@ def register(commands: Any) -> None:
         action="store_true",
         help="replace the files of -o, --table and --report if they exist",
     )
+    add("--details", action="store_true", help="also print the bets and the other tests")
     add("--json", action="store_true", help="print one JSON object in place of the text")
     add("--fail-on-reject", action="store_true", help="exit with 1 if any run rejects")
     add_scheduler(parser)
@@ -175,10 +90,11 @@ def run(options: argparse.Namespace) -> int:
             _save_table(findings, options)
         if options.report:
             findings.to_html(options.report, overwrite=options.overwrite)
-    print(json.dumps(findings.to_dict(), allow_nan=False) if options.json else findings)
-    # Without a tolerance, E's crossing fails a job even if the verdict is in doubt.
-    crossed = checked.crossed and not (checked.regional and checked.regional.decides)
-    return int(options.fail_on_reject and (crossed or findings.verdict == "rejected"))
+    if options.json:
+        print(json.dumps(findings.to_dict(), allow_nan=False))
+    else:
+        print(terminal.text(checked, details=options.details))
+    return int(options.fail_on_reject and checked.fails)
 
 
 def _models(given: list[str] | None) -> Any:

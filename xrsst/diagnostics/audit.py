@@ -8,6 +8,7 @@ from xrsst._roles import Roles
 from xrsst.betting import Rule
 from xrsst.diagnostics import doubts, regularised, repeats
 from xrsst.diagnostics.ledger import Ledger
+from xrsst.diagnostics.stats import SceneStats
 from xrsst.engine import noise_measures
 from xrsst.engine.lazy import Array, is_lazy
 from xrsst.engine.noise_measures import Change, Measures, Totals
@@ -51,7 +52,9 @@ class Audit:
         change = change._replace(
             is_level=bool(roles.times and not (roles.coordinates or roles.pooled))
         )
-        measures = noise_measures.measure(ledger.noise, totals, change)
+        is_checked = null_of(noise).contradicted_by is not None
+        record = ledger.noise if is_checked else ledger.noise._replace(scenes=None)
+        measures = noise_measures.measure(record, totals, change)
         ledger = replace(ledger, concerns=lasting)
         return cls(roles, noise, rule, alpha, ledger, standing, totals.count, measures)
 
@@ -85,16 +88,21 @@ class Audit:
 
 
 def enter(
-    earlier: Ledger, batch: Ledger, roles: Roles, noise: Noise, sigma: Array
+    earlier: Ledger,
+    batch: Ledger,
+    roles: Roles,
+    stats: SceneStats | None,
+    noise: Noise,
+    sigma: Array,
 ) -> tuple[Ledger, Array, list[Concern]]:
     """The ledger with the batch; a zero that waits for the check against repeats; and concerns."""
     if not earlier.steps:
-        return earlier.then(batch, roles), 0.0, []
+        return earlier.then(batch, roles, stats), 0.0, []
     null = null_of(noise)
-    by_scene = null.allowance != "independent"
+    by_scene = null.allowance != "independent" and null.contradicted_by is not None
     zero = repeats.guard(earlier, batch, sigma)
     return (
-        earlier.then(batch, roles),
+        earlier.then(batch, roles, stats),
         zero,
         repeats.concerns(earlier, batch, roles, by_scene=by_scene),
     )

@@ -2,7 +2,8 @@
 
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,15 +11,20 @@ import numpy as np
 from xrsst.banks._bound import BoundBank
 from xrsst.banks._experts import Expert
 from xrsst.betting import Projections, Rule
-from xrsst.engine import lazy
+from xrsst.diagnostics.placement import table_in_chunks
+from xrsst.diagnostics.stats import Question, SceneStats
+from xrsst.engine import lazy, scene_table
 from xrsst.engine.lazy import Array
 from xrsst.engine.noise_measures import Change, Totals
 from xrsst.engine.observations import Observations
+from xrsst.engine.patterns import PatternSums
 from xrsst.engine.spec import SumSpec
-from xrsst.engine.steps import Played, Steps, accumulate
+from xrsst.engine.spectrum import Covariance
+from xrsst.engine.steps import AMPLITUDES, BETS, Played, Steps, accumulate
 from xrsst.engine.sums import Sums
 from xrsst.engine.time_factors import joint_fit
-from xrsst.engine.weighing import Weighing
+from xrsst.engine.variance import variance_parts
+from xrsst.engine.weighing import Weighed, Weighing
 from xrsst.noise._null import Noise, null_of, rule_of
 
 
@@ -97,14 +103,54 @@ class Bettors:
 
     def keeps_each_step(self, observations: Observations) -> bool:
         """Whether each step's sums are formed. A record of independent points needs none."""
-        compiled = self.rule.advance(self.experts) is accumulate
+        compiled = self.rule.advance is not None and self.rule.advance(self.experts) is accumulate
         return bool(observations.pooled) or self.weighing.whole_scenes or not compiled
 
-    def play(self, observations: Observations, start: RunningSums) -> Played:
-        steps = Steps(observations, self.weighing, self.spec, self.estimate_spec)
-        if self.keeps_each_step(observations):
-            return steps.play(self.rule.advance(self.experts), start.bets)
-        return steps.play_points(start.bets)
+    def steps(self, observations: Observations) -> Steps:
+        return Steps(observations, self.weighing, self.spec, self.estimate_spec)
+
+    def questions(self, observations: Observations) -> list[Question]:
+        """Ask for the sums of the patterns in each step."""
+        questions = []
+        for name, (spec, weighing) in self.steps(observations).needed().items():
+            whole = weighing.covariance and partial(_variances, name, spec, weighing.covariance)
+            questions.append(Question(PatternSums.of(name, observations, spec), {}, whole))
+        return questions
+
+    def weighed(self, observations: Observations, stats: SceneStats) -> dict[str, Weighed]:
+        """Weigh those sums for a table's scenes. One with false matches weighs nothing."""
+        weighed = {}
+        for name in (BETS, AMPLITUDES):
+            if (part := stats.part(name)) is None:
+                continue
+            weighing = self.weighing if name == BETS else self.weighing.for_amplitudes
+            table = table_in_chunks(stats.table(name), observations.tests, part.spec.size)
+            raw, spread = part.sums(table, observations), None
+            if weighing.covariance is not None:
+                spread = stats.table(f"{name} spread") + stats.table(f"{name} white") * raw.vectors
+            weighed[name] = weighing.weigh(raw, spread, observations)
+            if stats.suspect is not None:
+                sound = ~stats.suspect.any(axis=-1, keepdims=True)
+                sums = replace(raw, vectors=weighed[name].sums.vectors * sound)
+                weighed[name] = weighed[name]._replace(sums=sums)
+        return weighed
+
+    def scene_rows(self, observations: Observations, stats: SceneStats) -> Array:
+        """Return the rows by which a result would know a table's scenes again."""
+        plain = replace(self, weighing=Weighing())
+        each = plain.steps(observations).estimates(plain.weighed(observations, stats))
+        return scene_table.rows(each.raw, np.ones(1))
+
+    def play(
+        self, observations: Observations, stats: SceneStats | None, start: RunningSums
+    ) -> Played:
+        """Bet on a batch: on its table, or without one on the points of a record."""
+        steps = self.steps(observations)
+        if stats is None:
+            return steps.play_points(start.bets)
+        assert self.rule.advance is not None
+        weighed = self.weighed(observations, stats)
+        return steps.play(self.rule.advance(self.experts), start.bets, weighed)
 
     def standing(self, sums: RunningSums) -> Standing:
         edges = np.cumsum([0, *[len(self.experts)] * 2, *[self.spec.patterns] * 4]).tolist()
@@ -120,7 +166,7 @@ class Bettors:
 
     def change(self, timings: tuple[str, ...], sums: RunningSums) -> Change:
         """What the checks of the noise must not take for noise."""
-        if self.rule.onset is None:
+        if self.rule.onset is None or self.rule.replays:
             return Change(timings)
         standing = self.standing(sums)
         leading = standing.log_wealth + np.log(np.maximum([e.prior for e in self.experts], 1e-300))
@@ -129,7 +175,7 @@ class Bettors:
 
     def _onset(self, bets: np.ndarray) -> np.ndarray:
         assert self.rule.onset is not None
-        return self.rule.onset.likeliest(self.spec, self.experts, bets)
+        return self.rule.onset(self.spec, self.experts, bets)
 
     def _standing(self, bets: np.ndarray, estimates: np.ndarray, sigma: np.ndarray) -> np.ndarray:
         log_wealth = self.rule.log_wealth(self.spec, bets)
@@ -176,6 +222,13 @@ class Bettors:
         return np.concatenate(
             [log_wealth, wealth, best, share, score / information, margin], axis=-1
         )
+
+
+def _variances(
+    name: str, spec: SumSpec, covariance: Covariance, observations: Observations
+) -> dict[str, Array]:
+    spread, white = variance_parts(replace(observations, extras={}), spec, covariance)
+    return {f"{name} spread": spread, f"{name} white": np.asarray(white)}
 
 
 def _steady_power(sums: Sums) -> np.ndarray:

@@ -6,9 +6,12 @@ import numpy as np
 import xarray as xr
 
 from xrsst._roles import Roles, resolve
-from xrsst.diagnostics.ledger import Ledger
+from xrsst.diagnostics import noise_sample
+from xrsst.diagnostics.ledger import Ledger, is_record
+from xrsst.diagnostics.stats import SceneStats
 from xrsst.diagnostics.stored import kept_coords, storable
 from xrsst.engine import grid_noise, lazy, noise_measures
+from xrsst.engine.lazy import Array
 from xrsst.engine.noise_measures import Change, Measures, Totals
 from xrsst.engine.weighing import Weighing
 from xrsst.noise import Gaussian
@@ -53,18 +56,22 @@ def check_noise(
         NaN without enough data. The flags ``understated``, ``heavy_tailed`` and ``correlated``
         say what contradicts independent Gaussian noise, and ``flagged`` whether anything does.
     """
-    return of_roles(resolve(data, var, sigma))
+    roles = resolve(data, var, sigma)
+    stats = None
+    if not is_record(roles):
+        stats = SceneStats.of(roles, roles.observations(), [noise_sample.question(roles, 0)])
+    record = Ledger().then(Ledger(), roles, stats).noise
+    totals = Totals(*[np.zeros(roles.shape)] * 4)
+    return judged(noise_measures.measure(record, totals, Change()), roles, stats)
 
 
-def of_roles(roles: Roles) -> xr.Dataset:
-    tests, nothing = roles.tests, np.zeros(roles.shape)
-    record = Ledger().then(Ledger(), roles).noise
-    measures, observations = (
-        noise_measures.measure(record, Totals(*[nothing] * 4), Change()),
-        roles.observations(),
-    )
-    on_grid = record.grid is not None
-    shifts = grid_noise.scene_shifts(observations) if on_grid else np.zeros((*roles.shape, 2))
+def judged(measures: Array, roles: Roles, stats: SceneStats | None) -> xr.Dataset:
+    """Return what :func:`check_noise` does, from the measures and from a stack's table."""
+    tests = roles.tests
+    on_grid = not is_record(roles) and grid_noise.is_grid(noise_sample.sides_of(roles))
+    shifts = np.zeros((*roles.shape, 2))
+    if on_grid and stats is not None:
+        shifts = grid_noise.scene_shifts(noise_sample.sampled(stats, 0)[0])
     names = [*_MEASURES, *_FLAGS]
     found = lazy.over_tests(partial(_judge, on_grid), len(tests), (len(names),), measures, shifts)
     variables = {

@@ -11,13 +11,12 @@ from xrsst._version import __version__
 from xrsst.banks import Bank
 from xrsst.banks._options import positive
 from xrsst.diagnostics import doubts
-from xrsst.diagnostics.eprocess import prepare, run
-from xrsst.diagnostics.placement import BankOnData, in_chunks, place
+from xrsst.diagnostics.eprocess import Outcome, prepare, run
+from xrsst.diagnostics.placement import BankOnData, place
 from xrsst.diagnostics.stored import kept_coords, storable
 from xrsst.diagnostics.verdict import final_log_e
-from xrsst.engine import lazy, points, scenes
+from xrsst.engine import lazy, points
 from xrsst.engine.lazy import Array
-from xrsst.engine.observations import Observations
 from xrsst.engine.sums import Sums
 from xrsst.engine.tails import log_chi2_tail, log_normal_tails, normal_of_log_tails
 from xrsst.noise import Gaussian
@@ -78,22 +77,23 @@ def compare(
     """
     alpha, tau = checked_alpha(alpha), positive("tau", tau)
     placed, noise = place(data, bank, var, sigma, dim), Gaussian()
-    result, audit = run(*prepare(placed, noise, alpha, False, None), noise)
-    doubts.warn(audit.concerns())
-    return beside_comparators(placed, result, tau).assign(reliable=result["reliable"].variable)
+    outcome = run(*prepare(placed, noise, alpha, False, None), noise)
+    doubts.warn(outcome.audit.concerns())
+    reliable = outcome.result["reliable"].variable
+    return beside_comparators(placed, outcome, tau).assign(reliable=reliable)
 
 
-def beside_comparators(placed: BankOnData, result: xr.Dataset, tau: float) -> xr.Dataset:
-    """The comparison, with a result at hand as its e-process."""
-    alpha, roles, given = result.attrs["alpha"], placed.roles, placed.observations()
-    observations = in_chunks(given, placed.bank.spec().size * bool(roles.pooled))
+def beside_comparators(placed: BankOnData, outcome: Outcome, tau: float) -> xr.Dataset:
+    """Return the comparison, with a first batch's outcome as its e-process."""
+    result, roles = outcome.result, placed.roles
+    alpha = result.attrs["alpha"]
     log_e = result["log_e"].data if roles.sequence is not None else result["log_e"].data[..., None]
     own = {
         "stop": result["stop"].data,
         "statistic": final_log_e(result).data,
         "log_p_value": -np.maximum(lazy.largest(log_e), 0),
     }
-    rows = [own, *_comparators(placed, observations, alpha, tau)]
+    rows = [own, *_comparators(*_sums(placed, outcome.scene_sums), alpha, tau)]
     found = {name: lazy.whole_last(np.stack([row[name] for row in rows], -1)) for name in own}
     found = {"rejected": ~np.isnan(found["stop"]), **found, "p_value": np.exp(found["log_p_value"])}
     exact, meanings = zip(*TESTS.values(), strict=True)
@@ -107,23 +107,26 @@ def beside_comparators(placed: BankOnData, result: xr.Dataset, tau: float) -> xr
     comment = f"These have no exact level, so their false-alarm rate is not alpha: {inexact}."
     attrs = {"alpha": alpha, "tau": tau, "comment": comment, "xrsst_version": __version__}
     variables = {name: ((*roles.tests, "test"), values) for name, values in found.items()}
-    compared = storable(xr.Dataset(variables, coords, attrs))
-    return compared if observations is given else compared.compute(scheduler="threads")
+    return storable(xr.Dataset(variables, coords, attrs))
+
+
+def _sums(
+    placed: BankOnData, scenes: tuple[Array, Array, Sums] | None
+) -> tuple[Array, Array, Sums]:
+    """Return each step's n and Q, and the sums of all the steps."""
+    observations = placed.observations()
+    if scenes is not None and observations.pooled:
+        return scenes
+    spec = placed.bank.spec(bets=False, fitted=placed.roles.fitted)
+    seen = observations.seen()
+    sigma = np.where(seen, observations.sigma, 1).astype(np.float64)
+    z = np.where(seen, observations.residual, 0) / sigma
+    return seen.astype(np.float64), z * z, points.totals(observations, spec)
 
 
 def _comparators(
-    placed: BankOnData, observations: Observations, alpha: float, tau: float
+    counts: Array, squares: Array, totals: Sums, alpha: float, tau: float
 ) -> list[_Row]:
-    if observations.pooled:
-        steps = scenes.sums(observations, placed.bank.spec(fitted=placed.roles.fitted))
-        counts, squares, totals = steps.count, steps.squares, steps.total()
-    else:
-        spec = placed.bank.spec(bets=False, fitted=placed.roles.fitted)
-        totals, seen = points.totals(observations, spec), observations.seen()
-        z = np.where(seen, observations.residual, 0) / np.where(seen, observations.sigma, 1).astype(
-            np.float64
-        )
-        counts, squares = seen.astype(np.float64), z * z
     n, chi2, length = totals.count, totals.squares, counts.shape[-1]
     log_alpha = math.log(alpha)
 

@@ -16,6 +16,7 @@ from xrsst.banks._options import whole
 from xrsst.diagnostics.bettors import Bettors
 from xrsst.diagnostics.placement import BankOnData, in_chunks, place
 from xrsst.diagnostics.ranking import strength
+from xrsst.diagnostics.stats import SceneStats
 from xrsst.diagnostics.stored import kept_coords, storable
 from xrsst.engine import lazy, regression
 from xrsst.engine.lazy import Array
@@ -111,13 +112,13 @@ def _leading(placed: BankOnData, top: int) -> Array:
         Bettors.of(placed.bank, Gaussian(), 0, 0.05, onset=False),
         placed.observations(),
     )
+    roles = placed.roles
     if not given.pooled:  # As one step, so that only the totals are computed.
         given = given.each(lambda array: array[..., None, :])
-    observations, start = (
-        in_chunks(given, bettors.spec.size),
-        bettors.at_the_start(placed.roles.shape),
-    )
-    standing = bettors.standing(start.then(bettors.play(observations, start)))
+    observations = in_chunks(given, bettors.spec.size)
+    start = bettors.at_the_start(roles.shape)
+    stats = SceneStats.of(roles, observations, bettors.questions(observations))
+    standing = bettors.standing(start.then(bettors.play(observations, stats, start)))
     strengths = strength(standing.best, standing.estimate)
     chosen = lazy.over_tests(partial(_first, top), given.tests, (top,), strengths)
     return chosen if observations is given else chosen.compute(scheduler="threads")

@@ -48,6 +48,8 @@ def warn(concerns: list[Concern]) -> None:
 def reliable(measures: Array, count: Array, noise: Noise) -> Array:
     """For each test. One with no observation has no verdict to doubt."""
     null = null_of(noise)
+    if null.contradicted_by is None:
+        return np.ones(np.shape(count), bool)
     judge = partial(_doubted, null.flag, null.weighing(noise))
     return (lazy.over_tests(judge, np.ndim(count), (), measures) == 0) | (count == 0)
 
@@ -146,6 +148,8 @@ def _suits(null: Null, measured: Measures, roles: Roles, alpha: float) -> bool:
         return sound and needed and len(roles.places) == 2 and not roles.parameters
     noise = null.kind()
     own = roles.as_scenes(null.weighing(noise).whole_scenes)
+    if null.contradicted_by is None:  # Which is what ``check`` falls back on by itself.
+        return False
     enough = np.all(measured.scenes >= 1.5 * RULES[null.rule].fewest_steps(alpha))
     sound = not any(flags.any() for flags in faults(measured, null, null.weighing(noise)).values())
     return bool(enough and sound and not about_the_layout(noise, own))

@@ -1,4 +1,4 @@
-"""The main job."""
+"""``eprocess``: the test of patterns, from a batch of residuals to a result."""
 
 import json
 from collections.abc import Hashable
@@ -12,18 +12,31 @@ from xrsst._errors import InputError
 from xrsst._input import checked_alpha
 from xrsst._store import stamp
 from xrsst.banks import Bank
-from xrsst.diagnostics import audit, doubts, fitted, regularised, repeats, stored, verdict
+from xrsst.diagnostics import (
+    audit,
+    doubts,
+    fitted,
+    noise_sample,
+    regularised,
+    repeats,
+    replay,
+    stored,
+    verdict,
+)
 from xrsst.diagnostics import resume as resuming
 from xrsst.diagnostics.audit import Audit
 from xrsst.diagnostics.bettors import Bettors, RunningSums
 from xrsst.diagnostics.ledger import STEP, Ledger, is_record
 from xrsst.diagnostics.placement import BankOnData, in_chunks, place
 from xrsst.diagnostics.resume import Start
+from xrsst.diagnostics.stats import Question, SceneStats
 from xrsst.diagnostics.stored import BASIS
 from xrsst.engine import scene_table
 from xrsst.engine.lazy import BUDGET, Array, whole_last
+from xrsst.engine.observations import Observations
+from xrsst.engine.sums import Sums
 from xrsst.noise import Gaussian, Noise
-from xrsst.noise._null import Concern, null_of
+from xrsst.noise._null import Concern, needs_sigma, null_of, rule_of
 
 _WITHOUT_REGIONS = Concern(
     "regions",
@@ -35,13 +48,18 @@ _WITHOUT_REGIONS = Concern(
 class Outcome(NamedTuple):
     result: xr.Dataset
     audit: Audit
+    #: Where steps have sums of their own: each one's n and Q, and the total of those as they were.
+    scene_sums: tuple[Array, Array, Sums] | None
 
     def computed(self, **options: Any) -> "Outcome":
         import dask
 
         arrays = {name: getattr(self.audit, name) for name in ("count", "measures", "fit")}
-        result, *found = dask.compute(self.result, *arrays.values(), **options)
-        return Outcome(result, replace(self.audit, **dict(zip(arrays, found, strict=True))))
+        count, squares, total = self.scene_sums or (None, None, None)
+        wanted = self.result, arrays, (count, squares, total and total.vectors)
+        result, arrays, (count, squares, vectors) = dask.compute(*wanted, **options)
+        scene_sums = total and (count, squares, replace(total, vectors=vectors))
+        return Outcome(result, replace(self.audit, **arrays), scene_sums)
 
 
 def eprocess(
@@ -74,7 +92,7 @@ def eprocess(
         The residual's name in a Dataset. The default is ``residual``.
     sigma
         The noise level: a number, a variable's name, or a DataArray that broadcasts. The
-        default is the variable ``sigma``.
+        default is the variable ``sigma``, which only ``noise.Robust()`` can do without.
     alpha
         The false-alarm rate.
     dim
@@ -128,8 +146,8 @@ def eprocess(
     True
     """
     alpha, noise = checked_alpha(alpha), Gaussian() if noise is None else noise
-    null_of(noise)
-    placed = place(data, bank, var, sigma, dim, jacobian, penalty=penalty, theta=theta)
+    fit = {"penalty": penalty, "theta": theta}
+    placed = place(data, bank, var, sigma, dim, jacobian, **fit, needs_sigma=needs_sigma(noise))
     outcome = run(*prepare(placed, noise, alpha, onset, resume), noise)
     dropped = resume is not None and "regional" in resume.attrs
     doubts.warn(outcome.audit.concerns() + [_WITHOUT_REGIONS] * dropped)
@@ -146,31 +164,63 @@ def prepare(
             "that the fit did not use."
         )
     whole_scenes = null_of(noise).weighing(noise).whole_scenes or placed.roles.fit is not None
-    placed = (placed.by_date() if onset else placed).as_scenes(whole_scenes)
+    rule = rule_of(null_of(noise), onset=onset)
+    placed = placed.by_date(as_pairs=rule.replays) if rule.needs_dates else placed
+    placed = placed.as_scenes(whole_scenes)
     doubts.refuse(doubts.about_the_layout(noise, placed.roles))
     bettors = Bettors.of(placed.bank, noise, placed.roles.fitted, alpha, onset=onset)
     return bettors, resuming.start(saved, placed, noise, bettors)
 
 
+def questions(
+    bettors: Bettors, start: Start, observations: Observations, candidates: np.ndarray | None = None
+) -> list[Question]:
+    """Ask for all that the bets and the checks of the noise need of a batch's scenes."""
+    roles = start.placed.roles
+    asked = bettors.questions(observations)
+    if not is_record(roles):
+        effort = noise_sample.effort(bettors.rule)
+        asked.append(noise_sample.question(roles, start.ledger.steps, effort, candidates))
+    return asked
+
+
 def run(bettors: Bettors, start: Start, noise: Noise) -> Outcome:
-    """Reduce the batch, weigh it, bet on it, and add it to what came before."""
-    roles, given = start.placed.roles, start.placed.observations()
-    adjusted = None if roles.fit is None else regularised.adjusted(roles, given, bettors)
-    width = max(bettors.spec.size, len(bettors.experts)) * bettors.keeps_each_step(given)
+    """Reduce a batch, and test it."""
+    given = start.placed.observations()
+    if not bettors.keeps_each_step(given):
+        return test(bettors, start, noise, None)
+    width = max(bettors.spec.size, len(bettors.experts))
     observations = in_chunks(given, width)
-    played = bettors.play(observations, start.sums)
+    asked = questions(bettors, start, observations)
+    asked += [replay.question(start.placed.roles)] * bettors.rule.replays
+    outcome = test(bettors, start, noise, SceneStats.of(start.placed.roles, observations, asked))
+    return outcome if observations is given else outcome.computed(scheduler="threads")
+
+
+def test(bettors: Bettors, start: Start, noise: Noise, stats: SceneStats | None) -> Outcome:
+    """Weigh a batch's table, bet on it, and add it to what came before."""
+    history: dict[str, Array] = {}
+    if stats is not None:
+        stats = replay.in_betting_order(stats) if bettors.rule.replays else stats
+        start = start._replace(placed=replace(start.placed, roles=stats.roles))
+    roles, observations = start.placed.roles, start.placed.observations()
+    adjusted = None if roles.fit is None else regularised.adjusted(roles, observations, bettors)
+    if stats is not None and bettors.rule.replays:
+        played, history = replay.play(bettors, observations, stats, start.ledger)
+    else:
+        played = bettors.play(observations, stats, start.sums)
 
     table = None
     if played.each is not None and not is_record(roles):
         table = scene_table.rows(played.each.raw, played.each.inflation)
     opening = repeats.trace(played.opening, played.estimates)
-    batch = Ledger.of_batch(roles, opening=opening, scene_table=table)
+    batch = Ledger.of_batch(roles, opening=opening, scene_table=table, **history)
     sums = start.sums.then(played)
     totals = sums.totals  # The noise is measured on the residuals as they are.
     if adjusted is not None:
         played = regularised.in_one_step(played, adjusted)
         sums = start.sums.then(played)
-    ledger, zero, concerns = audit.enter(start.ledger, batch, roles, noise, sums.first_sigma)
+    ledger, zero, concerns = audit.enter(start.ledger, batch, roles, stats, noise, sums.first_sigma)
 
     log_e = verdict.mean_evidence(xr.Variable((*roles.tests, STEP), played.log_e), start.combined)
     if start.log_e is not None:
@@ -185,8 +235,9 @@ def run(bettors: Bettors, start: Start, noise: Noise) -> Outcome:
     change = bettors.change(start.placed.bank.timings, sums)
     audited = Audit.of(ledger, roles, noise, bettors.rule, bettors.alpha, totals, change, concerns)
     audited = audited.of_a_fit(adjusted)
-    outcome = Outcome(_result(start, bettors, log_e, sums, onset, audited), audited)
-    return outcome if observations is given else outcome.computed(scheduler="threads")
+    raw = played.raw
+    scene_sums = raw and (raw.count, raw.squares, raw.total())
+    return Outcome(_result(start, bettors, log_e, sums, onset, audited), audited, scene_sums)
 
 
 def _result(

@@ -255,7 +255,9 @@ def mapped_back(roles: Roles, first: lazy.Array) -> Roles:
     # A fault of the Jacobian must be found as such, and not pass for a gap.
     moved = moved.where(np.isfinite(moved), 0)
     residual = (roles.residual.variable + moved).transpose(*roles.residual.dims)
-    extras = {n: v - moved if n == "modelled" else v for n, v in roles.extras.items()}
+    extras = {
+        n: v - moved if n in ("modelled", "subtracted") else v for n, v in roles.extras.items()
+    }
     return replace(
         roles, residual=roles.residual.copy(data=residual.data), theta=theta, extras=extras
     )

@@ -10,6 +10,8 @@ import xarray as xr
 
 from xrsst._input import loaded
 from xrsst._roles import Roles
+from xrsst.diagnostics import noise_sample
+from xrsst.diagnostics.stats import SceneStats
 from xrsst.engine import content, grid_noise, point_noise, scene_table
 from xrsst.engine.lazy import Array, is_lazy
 from xrsst.engine.noise_measures import NoiseRecord
@@ -24,7 +26,7 @@ MOST_POINTS = 2**22
 #: Fields that grow by a batch's own, and the axis along which they do.
 _APPENDED = {
     **dict.fromkeys(("point_key", "point_time", "point_value", "point_place"), -1),
-    **dict.fromkeys(("opening", "scene_table"), -2),
+    **dict.fromkeys(("opening", "scene_table", "scene_columns", "scene_pairs"), -2),
 }
 
 
@@ -43,6 +45,9 @@ class Ledger:
 
     opening: Array = None
     scene_table: Array = None
+    #: For a rule that plays the whole record again: what it bets on, and the scenes' ``Pairs``.
+    scene_columns: Array = None
+    scene_pairs: Array = None
     point_key: Array = None
     point_time: Array = None
     point_value: Array = None
@@ -85,8 +90,8 @@ class Ledger:
             point_place=place,
         )
 
-    def then(self, batch: "Ledger", roles: Roles) -> "Ledger":
-        """With the next batch, whose noise is measured here."""
+    def then(self, batch: "Ledger", roles: Roles, stats: SceneStats | None) -> "Ledger":
+        """Add the next batch, and measure its noise: on a record itself, or on a stack's sample."""
         if batch.scene_table is not None:
             batch = replace(
                 batch,
@@ -110,7 +115,7 @@ class Ledger:
                 if name in self.labels
             }
         grown |= {"steps": self.steps + batch.steps, "points": self.points + batch.points}
-        return replace(self, sequence=sequence, labels=labels, **grown, **self._noise(roles))
+        return replace(self, sequence=sequence, labels=labels, **grown, **self._noise(roles, stats))
 
     def label_times(self) -> np.ndarray:
         return _as_numbers(self.labels["time"].values)
@@ -130,21 +135,29 @@ class Ledger:
             times = first + np.arange(roles.steps) if each_its_own else np.zeros(1)
         return np.stack([times, np.zeros(len(times))])
 
-    def _noise(self, roles: Roles) -> dict[str, Array]:
-        observations = _as_record(roles) if is_record(roles) else roles.observations()
+    def _noise(self, roles: Roles, stats: SceneStats | None) -> dict[str, Array]:
         if not roles.residual.size:
             return {}
-        if grid_noise.is_grid(observations):
-            before = 0 if self.grid_noise is None else self.grid_noise
-            return {"grid_noise": before + grid_noise.measure(observations, self.steps)}
-        earlier = point_noise.Sample(self.noise_sample, self.sample_steps)
-        sample = point_noise.extended(
-            None if self.noise_sample is None else earlier,
-            observations,
-            self.points if is_record(roles) else self.steps,
-            self.times(roles),
+        if is_record(roles):
+            record = _as_record(roles)
+            earlier, count = self.points, record.residual.shape[-1]
+            steps = point_noise.sampled_steps(earlier, count, 1)
+            sample = record.pick({record.tests: steps})
+        else:
+            assert stats is not None
+            earlier, count = self.steps, roles.steps
+            sample, steps = noise_sample.sampled(stats, earlier)
+            if grid_noise.is_grid(sides := noise_sample.sides_of(roles)):
+                before = 0 if self.grid_noise is None else self.grid_noise
+                return {"grid_noise": before + grid_noise.measure(sample, sides)}
+        labels = np.array(
+            [earlier + steps, *np.broadcast_to(self.times(roles), (2, count))[:, steps]]
         )
-        return {"noise_sample": sample.values, "sample_steps": sample.steps}
+        kept = point_noise.Sample(self.noise_sample, self.sample_steps)
+        kept = point_noise.extended(
+            None if self.noise_sample is None else kept, sample, labels, earlier + count
+        )
+        return {"noise_sample": kept.values, "sample_steps": kept.steps}
 
 
 def is_record(roles: Roles) -> bool:

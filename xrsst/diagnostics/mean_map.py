@@ -1,59 +1,66 @@
-"""A stack's mean over time, on which patterns are fitted and drawn."""
+"""The mean of the residuals over time, on a map that is small enough to keep and to draw."""
 
-from dataclasses import replace
+import math
+from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
 
 from xrsst._roles import Roles
-from xrsst.banks._bound import BoundBank
-from xrsst.engine import lazy, regression
+from xrsst.diagnostics.stats import Question, SceneStats
+from xrsst.diagnostics.stored import kept_coords
+from xrsst.engine.pixels import MAP, Map
 
-#: Among the extras of ``Roles``: the sums of ``regression.over_steps``, if they are known.
-_SUMS, _TERM = "sums_over_time", "term_over_time"
-#: A map of up to so many numbers is kept in memory, if it is a small part of the data.
-_LARGEST_HELD = 2**26
-#: Sums that may never be used are taken only if they are this few, from blocks this long.
-_LARGEST_SPARE, _SHORTEST_BLOCK = 2**23, 64
+#: The map's table holds about so many numbers, and its sides lie within these lengths.
+_NUMBERS, _SHORTEST, _LONGEST = 2**22, 16, 400
 
 
-def is_over_time(roles: Roles) -> bool:
-    return bool(roles.pooled) and roles.sequence is not None and not roles.through_space
+@dataclass(frozen=True)
+class PlannedMap(Map):
+    centres: dict[str, np.ndarray]
+    #: The group of each scene of the pass.
+    members: np.ndarray
 
 
-def stays_in_place(roles: Roles, bank: BoundBank) -> bool:
-    tables = (pattern.table for pattern in bank.patterns if pattern.table is not None)
-    located = (*roles.places.values(), *roles.coordinates.values(), *tables)
-    return not any(roles.sequence in array.dims for array in located)
+def question(roles: Roles, bounds: dict[str, tuple[float, float]], groups: np.ndarray) -> Question:
+    """Ask for a map of each group of scenes, so that some groups can be left out afterwards."""
+    count = int(groups.max(initial=0)) + 1
+    cells = _NUMBERS / (3 * count * math.prod(roles.shape))
+    side = int(np.clip(cells ** (1 / len(bounds)), _SHORTEST, _LONGEST))
+    centres = {name: _centres(roles.places[name], ends, side) for name, ends in bounds.items()}
+    edges = {name: (middle[1:] + middle[:-1]) / 2 for name, middle in centres.items()}
+    extras = {name: roles.places[name].variable for name in bounds}
+    extras[MAP] = xr.Variable([roles.sequence], groups) if roles.sequence else xr.Variable((), 0)
+    if "modelled" in roles.extras:
+        extras["flow"] = roles.extras["modelled"]
+    return Question(PlannedMap(count, edges, centres, groups), extras)
 
 
-def spare_sums(roles: Roles, bank: BoundBank) -> lazy.Array:
-    """Lazily, where they cost little beside a test and would save reading the data again."""
-    if not (is_over_time(roles) and stays_in_place(roles, bank) and roles.residual.chunks):
-        return None
-    lengths = roles.residual.chunksizes[roles.sequence]
-    if max(lengths) < _SHORTEST_BLOCK or 3 * roles.residual.size > _LARGEST_SPARE * sum(lengths):
-        return None
-    return regression.over_steps(roles.observations())
+def _centres(place: xr.DataArray, ends: tuple[float, float], side: int) -> np.ndarray:
+    """Return the centres of the cells. On a grid, each cell holds equally many pixels."""
+    if place.dims != (place.name,):
+        return ends[0] + (ends[1] - ends[0]) * (np.arange(side // 4) + 0.5) / (side // 4)
+    pixels = np.unique(place.values[(place.values >= ends[0]) & (place.values <= ends[1])])
+    starts = np.arange(0, len(pixels), math.ceil(len(pixels) / side))
+    return np.add.reduceat(pixels.astype(np.float64), starts) / np.diff(starts, append=len(pixels))
 
 
-def with_sums(roles: Roles, sums: np.ndarray | None) -> Roles:
-    if sums is None:
-        return roles
-    known = xr.Variable((*roles.tests, *roles.pooled, _TERM), sums)
-    return replace(roles, extras={**roles.extras, _SUMS: known})
+def mean_map(stats: SceneStats) -> xr.Dataset:
+    """Return ``residual``, ``sigma`` and ``modelled``, from the groups of the table's scenes.
 
-
-def mean_map(roles: Roles) -> tuple[Roles, float]:
-    """Of one test, from at most one pass; and the map's observations as a share of the stack's."""
-    known = roles.extras.get(_SUMS)
-    sums = regression.over_steps(roles.observations()) if known is None else known.data
-    sums = np.asarray(sums) if sums.size <= min(_LARGEST_HELD, roles.residual.size / 8) else sums
-    total, weight, count = (xr.Variable(roles.pooled, sums[..., term]) for term in range(3))
-    weight = weight.where(weight > 0)
-
-    def select(data: xr.Dataset) -> xr.Dataset:
-        return data.drop_dims([roles.sequence]).assign(residual=total / weight, sigma=weight**-0.5)
-
-    share = weight.notnull().sum() / np.maximum(count.sum(), 1)
-    return replace(roles.selected(select), times=(), chosen=None), float(share.values)
+    A group that holds false matches anywhere is left out, unless no other remains.
+    """
+    roles, plan = stats.roles, stats.part(MAP)
+    members = plan.members[stats.scenes]
+    groups = np.unique(members)
+    if stats.suspect is not None:
+        sound = np.setdiff1d(groups, members[stats.suspect.any(axis=-1)])
+        groups = sound if len(sound) else groups
+    step = len(roles.tests)
+    total, weight, model = np.moveaxis(stats.table(MAP).take(groups, step).sum(axis=step), -1, 0)
+    weight = np.where(weight > 0, weight, np.nan)
+    dims, units = (*roles.tests, *plan.centres), roles.residual.attrs
+    arrays = {"residual": total / weight, "sigma": weight**-0.5, "modelled": model / weight}
+    places = {name: (name, own, roles.places[name].attrs) for name, own in plan.centres.items()}
+    coords = kept_coords(roles.residual, roles.tests) | places
+    return xr.Dataset({name: (dims, values, units) for name, values in arrays.items()}, coords)

@@ -19,7 +19,7 @@ from xrsst.banks._bound import BoundBank, Domain
 from xrsst.banks._experts import Pattern
 from xrsst.banks._options import checked_bounds
 from xrsst.diagnostics.fitted import with_fit
-from xrsst.engine import time_factors
+from xrsst.engine import lazy, time_factors
 from xrsst.engine.domain import coordinate_range
 from xrsst.engine.lazy import Array
 from xrsst.engine.observations import Observations
@@ -81,8 +81,8 @@ class BankOnData:
     def as_scenes(self, whole_scenes: bool = True) -> "BankOnData":
         return replace(self, roles=self.roles.as_scenes(whole_scenes))
 
-    def by_date(self) -> "BankOnData":
-        return replace(self, roles=self.roles.by_date())
+    def by_date(self, *, as_pairs: bool = False) -> "BankOnData":
+        return replace(self, roles=self.roles.by_date(as_pairs=as_pairs))
 
     def pattern_names(self) -> dict[Pattern, str]:
         return self.bank.labels(self.known if self.known.keys() == set(self.bank.coords) else None)
@@ -129,6 +129,7 @@ def place(
     *,
     penalty: Any = None,
     theta: Any = None,
+    needs_sigma: bool = True,
 ) -> BankOnData:
     """Resolve the data's dimensions, and settle the bank's coordinates on them.
 
@@ -139,7 +140,9 @@ def place(
     names = _input.spatial_names(data) if automatic is None else automatic
     bound = bind(_default_bank() if bank is None else bank, names)
     tables = [pattern.table for pattern in bound.patterns if pattern.table is not None]
-    roles = resolve(data, var, sigma, dim=dim, coords=bound.coords, tables=tables).one_sequence()
+    roles = resolve(
+        data, var, sigma, dim=dim, coords=bound.coords, tables=tables, needs_sigma=needs_sigma
+    ).one_sequence()
     return BankOnData.of(with_fit(roles, data, jacobian, penalty, theta), bound)
 
 
@@ -150,6 +153,15 @@ def _dates(spans: tuple[xr.Variable, xr.Variable] | None) -> tuple[xr.Variable, 
             "time, as dates, and for pairs time_start and time_end; or use another bank."
         )
     return spans
+
+
+def table_in_chunks(table: Array, tests: int, sums: int) -> Array:
+    """Return a table in chunks, if it is in memory and ``sums`` a step would be too many."""
+    steps = math.prod(table.shape[: tests + 1])
+    if lazy.is_lazy(table) or steps * sums <= _LARGEST_BLOCK:
+        return table
+    each = max(1, _LARGEST_BLOCK // (8 * sums * table.shape[tests]))
+    return lazy.chunked(table, (*[1] * (tests - 1), *[each] * (tests > 0), -1, -1))
 
 
 def in_chunks(observations: Observations, sums: int) -> Observations:

@@ -1,6 +1,7 @@
 """Where a saved result left off, once it is known that the game is still the same."""
 
 import json
+from collections.abc import Hashable
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,7 +11,6 @@ import xarray as xr
 
 from xrsst._errors import InputError
 from xrsst._input import check_units
-from xrsst._roles import Roles
 from xrsst.diagnostics import fitted, stored
 from xrsst.diagnostics.bettors import Bettors, RunningSums
 from xrsst.diagnostics.ledger import STEP, Ledger
@@ -25,6 +25,7 @@ _FIXED = {
     "bank_detail": ("bank", "bank"),
     "noise": ("noise model", "noise"),
     "rule": ("betting rule (onset=)", "rule"),
+    "has_sigma": ("answer to whether σ is stated", "has_sigma"),
     "fitted_parameters": ("number of Jacobian columns", "fitted_parameters"),
 }
 
@@ -51,6 +52,7 @@ def settings(placed: BankOnData, noise: Noise, bettors: Bettors) -> dict[str, An
         "noise": recorded(noise),
         "rule": bettors.rule.name,
         "fitted_parameters": placed.roles.parameters,
+        "has_sigma": "no" if bettors.rule.replays and not placed.roles.has_sigma else "yes",
         "residual_units": placed.roles.units,
         "coordinate_units": json.dumps(placed.coordinate_units),
     }
@@ -62,8 +64,8 @@ def start(saved: xr.Dataset | None, placed: BankOnData, noise: Noise, bettors: B
         return Start(placed, bettors.at_the_start(roles.shape), Ledger(), None, [])
     saved = stored.without_history(stored.check_result(saved, "resume=", all_steps=True))
     fitted.check_resumable(saved, roles)
-    tests = [dim for dim in saved["sums"].dims if dim != "term"]
-    check_same(saved, settings(placed, noise, bettors), _FIXED, tests, roles)
+    now = xr.DataArray(np.zeros(roles.shape), dims=roles.tests)
+    check_same(saved, settings(placed, noise, bettors), _FIXED, saved["sums"], now, roles.sequence)
 
     known = {name: tuple(bounds) for name, bounds in json.loads(saved.attrs["domain"]).items()}
     check = partial(_check_domain, placed.bank.coords, placed.stated)
@@ -97,10 +99,15 @@ def check_same(
     saved: xr.Dataset,
     now: dict[str, Any],
     fixed: dict[str, tuple[str, str]],
-    tests: list[Any],
-    roles: Roles,
+    sums: xr.DataArray,
+    batch: xr.DataArray,
+    sequence: Hashable | None,
 ) -> None:
-    """Refuse other settings, units or tests. A setting that an older result lacks is unknown."""
+    """Refuse other settings, units or tests. A setting that an older result lacks is unknown.
+
+    ``sums`` are the result's over its tests and terms, and ``batch`` has the batch's tests.
+    """
+    tests = [dim for dim in sums.dims if dim not in ("term", "region_term")]
     stored.check_ledger(saved)
     before = saved.attrs
     for key, (what, shown) in fixed.items():
@@ -114,22 +121,22 @@ def check_same(
     units = json.loads(now["coordinate_units"])
     for name, unit in json.loads(before["coordinate_units"]).items():
         check_units(unit, units.get(name), f"The result's {name}", "that of these data")
-    if set(tests) != set(roles.tests):
+    if set(tests) != set(batch.dims):
         raise InputError(
             f"Cannot resume: the result's independent tests run along {tests}, and those of these "
-            f"data along {list(roles.tests)}. Give both the same dimensions."
+            f"data along {list(batch.dims)}. Give both the same dimensions."
         )
-    sequence = before.get("sequence")
-    if sequence and roles.sequence is not None and sequence != str(roles.sequence):
+    earlier = before.get("sequence")
+    if earlier and sequence is not None and earlier != str(sequence):
         raise InputError(
-            f"Cannot resume: the result's steps run along {sequence!r}, and these along "
-            f"{roles.sequence!r}. Rename the dimension, or pass dim={sequence!r}."
+            f"Cannot resume: the result's steps run along {earlier!r}, and these along "
+            f"{sequence!r}. Rename the dimension, or pass dim={earlier!r}."
         )
     for dim in tests:
-        if saved.sizes[dim] != roles.residual.sizes[dim]:
+        if saved.sizes[dim] != batch.sizes[dim]:
             raise InputError(
                 f"Cannot resume: the result has {saved.sizes[dim]} tests along {dim!r}, and these "
-                f"data {roles.residual.sizes[dim]}. Select the same ones in both."
+                f"data {batch.sizes[dim]}. Select the same ones in both."
             )
 
 

@@ -1,7 +1,4 @@
-"""The stored form of a result: the one place that packs it, checks it and reads it back.
-
-Format 2 adds to format 1 the betting rule's name, ``reliable``, and most of the ledger.
-"""
+"""The stored form of a result: the one place that packs it, checks it and reads it back."""
 
 import json
 from collections.abc import Hashable, Iterable
@@ -18,17 +15,15 @@ from xrsst._store import check_stamp
 from xrsst.banks import Bank
 from xrsst.banks._bank import from_recipe
 from xrsst.betting import RULES, Rule
+from xrsst.diagnostics import old_formats
 from xrsst.diagnostics.bettors import Bettors, RunningSums
 from xrsst.diagnostics.ledger import (
-    MOST_POINTS,
-    STEP,
     Ledger,
     is_label,
-    is_record,
     plain_attrs,
     step_labels,
 )
-from xrsst.engine import lazy, scene_table
+from xrsst.engine import lazy
 from xrsst.engine.lazy import Array
 from xrsst.engine.sums import Sums
 from xrsst.noise._null import recorded_null
@@ -56,6 +51,8 @@ _FORMAT_1 = {
 _LEDGER: dict[str, tuple[Any, ...]] = {
     "opening": (..., "batch", "opening_step"),
     "scene_table": (..., "known_scene", "scene_term"),
+    "scene_columns": (..., "known_scene", "scene_column"),
+    "scene_pairs": ("known_scene", "pair_field"),
     "point_key": ("point",),
     "point_time": ("timed_point",),
     "point_value": (..., "known_point"),
@@ -66,10 +63,10 @@ _LEDGER: dict[str, tuple[Any, ...]] = {
 }
 #: Those that hold no NaN, which is what a chunk that was never written reads as.
 _FILLED = (
-    *("log_e", "wealth", "basis_share", "domain", "region_sums", "overall_sums", "onset_state"),
-    *("scene_table", "point_time", "grid_noise", "sample_steps", "fallback_sums"),
+    *("log_e", "wealth", "basis_share", "domain", "region_sums", "overall_sums"),
+    *("scene_table", "point_time", "grid_noise", "sample_steps", "scene_columns"),
 )
-LEDGER_DIMS = {dim for dims in _LEDGER.values() for dim in dims} - {...} | {"fallback_term"}
+LEDGER_DIMS = {dim for dims in _LEDGER.values() for dim in dims} - {...}
 _INCOMPLETE = (
     "This result is incomplete: part of it was never written, or was masked. Use an earlier "
     "copy, or compute it again."
@@ -112,49 +109,21 @@ def pack_ledger(
 
 def read_ledger(result: xr.Dataset, roles: Roles) -> Ledger:
     """In the order of these data's tests."""
+    # A table of regions keeps the labels of its scenes apart from its ledger.
+    listed = result.attrs.get("ledger", " ".join(_LEDGER)).split()
     arrays: dict[str, Any] = {
         name: aligned(result, name, roles)
         if dims[0] is ...
         else loaded(result[name]).transpose(*dims).values
         for name, dims in _LEDGER.items()
-        if name in result
+        if name in result and name in listed
     }
     sequence, attrs = result.attrs["sequence"] or None, result.attrs
     labelled = {} if attrs.get("scene_dim", sequence or "") != (sequence or "") else result.coords
     ledger = Ledger(sequence, int(attrs["steps"]), step_labels(labelled, sequence), **arrays)
     if "points" not in attrs:
-        return _from_format_1(ledger, result, roles)
+        return old_formats.ledger_of_result_1(ledger, result, roles)
     return replace(ledger, points=int(attrs["points"]), concerns=json.loads(attrs["concerns"]))
-
-
-def _from_format_1(ledger: Ledger, result: xr.Dataset, roles: Roles) -> Ledger:
-    """It kept no content. All that is known is that an empty step left the evidence as it was."""
-    log_e = result["log_e"].variable
-    steps = log_e.set_dims([*log_e.dims, STEP]) if ledger.sequence is None else log_e
-    steps = steps.transpose(..., ledger.sequence or STEP).data
-    before = np.concatenate([np.zeros((*steps.shape[:-1], 1)), steps[..., :-1]], axis=-1)
-    filled = (steps != before).any(axis=tuple(range(steps.ndim - 1)))
-    if not is_record(roles):
-        rows = scene_table.unknown(filled)
-        return replace(ledger, scene_table=np.broadcast_to(rows, roles.shape + rows.shape))
-    if roles.sequence is None:
-        filled = np.ones(1 if ledger.point_key is None else len(ledger.point_key), bool)
-    value = np.where(filled, np.float32("inf"), np.float32("nan"))[:MOST_POINTS]
-    shape = roles.shape + value.shape
-    dated = "time" in ledger.labels and ledger.labels["time"].dtype.kind == "M"
-    return replace(
-        ledger,
-        points=len(filled),
-        point_value=np.broadcast_to(value, shape),
-        point_place=np.zeros(shape, np.int32),
-        point_time=ledger.label_times()[:MOST_POINTS] if dated and roles.sequence else None,
-    )
-
-
-def with_fallback(result: xr.Dataset, tests: tuple[Hashable, ...], sums: Array) -> xr.Dataset:
-    """With the sums that ``check`` keeps, for a verdict under any correlation."""
-    dims = (*tests, "fallback_kind", "fallback_term")
-    return result.assign(fallback_sums=(dims, lazy.as_output(sums, "fallback_sums")))
 
 
 def aligned(result: xr.Dataset, name: str, roles: Roles) -> Array:

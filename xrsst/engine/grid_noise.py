@@ -46,49 +46,41 @@ class GridNoise(NamedTuple):
         return cls(both, rest[..., 0], rest[..., 1], rest[..., 2:])
 
 
-def is_grid(observations: Observations) -> bool:
-    return len(observations.pooled) == 2 and min(observations.residual.shape[-2:]) >= _NARROWEST
+def is_grid(sides: tuple[int, ...]) -> bool:
+    return len(sides) == 2 and min(sides) >= _NARROWEST
 
 
-def sampled(observations: Observations, earlier: int) -> Observations:
-    """Patches of some scenes, in whole scenes. ``earlier`` scenes came before these."""
-    step = observations.tests
-    scenes, *sides = observations.residual.shape[step:]
-    rows, columns = map(_runs, sides)
-    cells = len(rows) * len(columns)
-    dense = max(2, _CELLS // cells)
-    ordinal = earlier + np.arange(scenes)
+def sampled_steps(earlier: int, count: int, sides: tuple[int, ...], effort: float) -> np.ndarray:
+    """Choose among ``count`` scenes, more thinly as the record grows. ``earlier`` came before."""
+    cells = math.prod(len(sampled_positions(side)) for side in sides)
+    dense = max(2, int(effort * _CELLS) // cells)
+    ordinal = earlier + np.arange(count)
     stride = 2 ** np.log2(np.maximum(ordinal // dense, 1)).astype(int)
-    kept = np.flatnonzero(ordinal % stride == 0)
-    part = observations.pick({step: kept, step + 1: rows, step + 2: columns})
-    if not part.lazy:
-        return part
-    tests = part.chunk().residual.chunks[:step]
-    each = max(1, BUDGET // (cells * math.prod(map(max, tests))))
-    return part.chunk((*tests, each, -1, -1))
+    return np.flatnonzero(ordinal % stride == 0)
 
 
-def measure(observations: Observations, earlier: int) -> Array:
-    """The sums (…, term) of ``GridNoise``."""
-    runs = tuple(side if side <= _WHOLE else _RUN for side in observations.residual.shape[-2:])
-    part, step = sampled(observations, earlier), observations.tests
-    if not part.residual.size:
-        return np.zeros((*part.residual.shape[:step], SIZE))
+def measure(sample: Observations, sides: tuple[int, ...]) -> Array:
+    """Return the sums (…, term) of ``GridNoise``, from a sample of a grid with these sides."""
+    runs = tuple(side if side <= _WHOLE else _RUN for side in sides)
+    step = sample.tests
+    if not sample.residual.size:
+        return np.zeros((*sample.residual.shape[:step], SIZE))
     axes, of_block = (step, step + 1, step + 2), partial(_measure, runs)
-    if not part.lazy:
-        return of_block(part).sum(axis=axes)
-    return part.map(of_block, sizes=dict.fromkeys(axes, 1), tail=SIZE).sum(axis=axes)
+    if not sample.lazy:
+        return of_block(sample).sum(axis=axes)
+    tests = sample.chunk().residual.chunks[:step]
+    each = BUDGET // (math.prod(sample.residual.shape[-2:]) * math.prod(map(max, tests)))
+    sample = sample.chunk((*tests, max(1, each), -1, -1))
+    return sample.map(of_block, sizes=dict.fromkeys(axes, 1), tail=SIZE).sum(axis=axes)
 
 
-def scene_shifts(observations: Observations) -> Array:
+def scene_shifts(sample: Observations) -> Array:
     """The count and the root mean square (…, 2) of the mean changes between successive scenes.
 
     Each is in its own standard errors. A steady model error cancels in it, and an offset of each
     scene does not.
     """
-    part = sampled(observations, 0)
-    sigma = np.broadcast_to(part.sigma, part.residual.shape[: part.tests] + part.sigma.shape[-3:])
-    return lazy.over_tests(_shifts, part.tests, (2,), part.residual, sigma)
+    return lazy.over_tests(_shifts, sample.tests, (2,), sample.residual, sample.sigma)
 
 
 def _shifts(residual: np.ndarray, sigma: np.ndarray) -> np.ndarray:
@@ -110,7 +102,7 @@ def _shifts(residual: np.ndarray, sigma: np.ndarray) -> np.ndarray:
     return found
 
 
-def _runs(side: int) -> np.ndarray:
+def sampled_positions(side: int) -> np.ndarray:
     if side <= _WHOLE:
         return np.arange(side)
     count = min(max(side // 4, _WHOLE), _LONGEST) // _RUN

@@ -1,4 +1,4 @@
-"""Compiled loops over scenes: each row's products with some functions, and sums over time."""
+"""Compiled loops over scenes: each row's products with some functions."""
 
 from typing import NamedTuple
 
@@ -117,18 +117,3 @@ def multiply_rows(
                 _across(room.rows[side], tables[side], out[:, at:], room.numbers[side], waiting)
                 firsts, seconds = firsts * side, seconds * (1 - side)
     return fault
-
-
-@jit
-def add_scenes(residual: np.ndarray, sigma: np.ndarray, sums: np.ndarray) -> None:
-    """Add r/σ², 1/σ² and 1 to ``sums`` (3, pixel). A scene's row of ``sigma`` may be one number."""
-    total, weights, count = sums[0], sums[1], sums[2]
-    for scene in range(len(residual)):
-        values, errors, each = residual[scene], sigma[scene], sigma.shape[1] > 1
-        for k in range(values.size):
-            error = errors[k] if each else errors[0]
-            seen = (error > 0.0) & (not np.isnan(values[k]))
-            weight = 1.0 / (error * error) if seen else 0.0
-            total[k] += weight * values[k] if seen else 0.0
-            weights[k] += weight
-            count[k] += 1.0 if seen else 0.0

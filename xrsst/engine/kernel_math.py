@@ -17,7 +17,14 @@ from xrsst.engine.observations import BAD_RESIDUAL, BAD_SIGMA
 
 #: What kernels take from other files. Numba's cache watches only a kernel's own, and fails to
 #: load an entry whose types have moved, so these files' checksum is part of each entry's name.
-_SHARED = ("kernel_math.py", "kernel_joint.py", "kernel_wealth.py", "spec.py")
+_SHARED = (
+    "kernel_math.py",
+    "kernel_joint.py",
+    "kernel_wealth.py",
+    "spec.py",
+    "patches.py",
+    "robust_terms.py",
+)
 _EDITION = zlib.crc32(b"".join(Path(__file__).with_name(name).read_bytes() for name in _SHARED))
 
 

@@ -1,7 +1,5 @@
 """Operations that take NumPy or Dask arrays alike, and compute neither."""
 
-import itertools
-import operator
 import uuid
 from collections.abc import Callable
 from functools import partial
@@ -92,34 +90,21 @@ def whole_last(array: Array) -> Array:
     return array.rechunk({array.ndim - 1: -1}) if is_lazy(array) else array
 
 
-def split(chunks: tuple[int, ...], longest: int) -> tuple[int, ...]:
-    """The chunks of one axis, each cut into even parts of at most this length."""
-    counts = ((length, max(1, -(-length // longest))) for length in chunks)
-    return tuple(n // count + (part < n % count) for n, count in counts for part in range(count))
-
-
-def in_parts(array: Array, axis: int, longest: int) -> Array:
-    """A Dask array whose blocks are ``split`` along an axis, into views. Dask would copy them."""
+def with_blocks(array: Array, blocks: dict[tuple[int, ...], Any]) -> Array:
+    """Return a Dask array with these blocks in place of its own, which are then never read."""
     import dask.array
-    from dask.base import tokenize
     from dask.highlevelgraph import HighLevelGraph
+    from dask.task_spec import Alias, DataNode
 
-    lengths = [split((length,), longest) for length in array.chunks[axis]]
-    parts = [
-        (block, slice(stop - length, stop))
-        for block, own in enumerate(lengths)
-        for length, stop in zip(own, itertools.accumulate(own), strict=True)
-    ]
-    if len(parts) == len(lengths):
+    if not blocks:
         return array
-    chunks = (*array.chunks[:axis], tuple(itertools.chain(*lengths)), *array.chunks[axis + 1 :])
-    name, tasks = f"part-{tokenize(array, axis, longest)}", {}
-    for at in np.ndindex(*map(len, chunks)):
-        block, part = parts[at[axis]]
-        source = (array.name, *at[:axis], block, *at[axis + 1 :])
-        tasks[name, *at] = (operator.getitem, source, (*[slice(None)] * axis, part))
-    graph = HighLevelGraph.from_collections(name, tasks, [array])  # type: ignore[arg-type]
-    return dask.array.Array(graph, name, chunks, meta=array._meta)
+    name = f"known-{uuid.uuid4().hex}"
+    tasks: Any = {}
+    for at in np.ndindex(array.numblocks):
+        key = (name, *at)
+        tasks[key] = DataNode(key, blocks[at]) if at in blocks else Alias(key, (array.name, *at))
+    graph = HighLevelGraph.from_collections(name, tasks, [array])
+    return dask.array.Array(graph, name, array.chunks, meta=array._meta)
 
 
 def pick(array: Array, positions: dict[int, np.ndarray]) -> Array:
@@ -144,6 +129,14 @@ def _picked(
     for axis, parts in positions.items():
         block = block[(*[slice(None)] * axis, parts[block_id[axis] if block_id else 0])]
     return block
+
+
+def indexed(array: Array, index: tuple[Any, ...]) -> Array:
+    """Index the first axes one by one, each by a slice, a position or an array of positions."""
+    for axis, positions in reversed(list(enumerate(index if np.ndim(array) else ()))):
+        everything = np.ndim(positions) and np.array_equal(positions, np.arange(array.shape[axis]))
+        array = array if everything else array[(*[slice(None)] * axis, positions)]
+    return array
 
 
 def stacked(arrays: list[Array], shape: tuple[int, ...], axis: int, dtype: Any) -> Array:

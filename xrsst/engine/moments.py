@@ -2,20 +2,19 @@
 
 import itertools
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 
 from xrsst.engine.factors import ONE, Factor, multiply
-from xrsst.engine.observations import BAD_COORDINATE, Observations, packed, raise_faults, slabs
-from xrsst.engine.patches import Patch, Patched
+from xrsst.engine.observations import BAD_COORDINATE, Observations, raise_faults
+from xrsst.engine.patches import Patch
 from xrsst.engine.spec import SCORE, WEIGHT, SumSpec
 
 _Term = tuple[Factor, ...]
-#: The longest side and the most cells of a slab, so that its tables and copies stay in cache.
-_SIDE, _CELLS = 2048, 2**18
+#: The longest side of a window, so that its tables stay in the processor's cache.
+_SIDE = 2048
 #: A block of at most this many pixels a scene, such as a tile of a cube, is taken as one row.
 _SMALL = 512
 _SCENES = 32
@@ -73,18 +72,18 @@ class GridMoments:
     def size(self) -> int:
         return 2 + len(self.first.terms) + len(self.second.terms)
 
-    def of_block(self, block: Observations) -> Patched:
-        """The moments (…, step, moment) of an in-memory block."""
-        if len(block.pooled) == 1:
-            block = block.each(lambda array: array[..., None, :])
-        *lead, height, width = block.residual.shape
-        if block.residual.size and height * width <= _SMALL:
-            return Patched(tuple(lead), self._of_tile(_without_unplaced(block)))
+    def of_slab(self, slab: Observations) -> list[Patch]:
+        """Return the moments of each of a few scenes."""
+        if len(slab.pooled) == 1:
+            slab = slab.each(lambda array: array[..., None, :])
+        *lead, height, width = slab.residual.shape
+        if height * width <= _SMALL:
+            return self._of_tile(_without_unplaced(slab))
         out = np.zeros((*lead, self.size))
         for top, left in itertools.product(range(0, height, _SIDE), range(0, width, _SIDE)):
             window = (slice(top, top + _SIDE), slice(left, left + _SIDE))
-            self._add(_without_unplaced(block.cut((slice(None),) * len(lead) + window)), out)
-        return Patched.whole(out)
+            self._add(_without_unplaced(slab.cut((slice(None),) * len(lead) + window)), out)
+        return [Patch.whole(out)]
 
     def _tables(self, block: Observations) -> list[tuple[np.ndarray, ...]]:
         """Down the block and across it: the functions of the first moments, and of the second."""
@@ -95,61 +94,50 @@ class GridMoments:
         ]
 
     def _add(self, block: Observations, out: np.ndarray) -> None:
-        from xrsst.engine.kernel_grid import Room, multiply_rows
-
-        (height, width), (down, across) = block.residual.shape[-2:], self._tables(block)
-        tools = self.scale, self.clip, across, across[1].sum(axis=1), Room.of(width)
+        height, width = block.residual.shape[-2:]
+        down, across = self._tables(block)
         edges = np.cumsum([2, *map(len, across)])
-        for index, residual, sigma in _slabs(block, height * max(width, edges[-1])):
-            rows = np.zeros((len(residual), height, edges[-1]))
-            raise_faults(multiply_rows(residual, sigma, *tools, rows.reshape(-1, edges[-1])))
-            found = [rows[..., :2].sum(axis=1)]
-            for side, table, start, stop in zip(self.sides, down, edges, edges[1:], strict=False):
-                found.append((table @ rows[..., start:stop])[:, *side.terms.T])
-            out[index] += np.concatenate(found, axis=1).reshape(out[index].shape)
+        rows = self._multiplied(block, across, across[1].sum(axis=1), (height, width))
+        moments = [rows[..., :2].sum(axis=1)]
+        for side, table, start, stop in zip(self.sides, down, edges, edges[1:], strict=False):
+            moments.append((table @ rows[..., start:stop])[:, *side.terms.T])
+        out += np.concatenate(moments, axis=1).reshape(out.shape)
 
     def _of_tile(self, block: Observations) -> list[Patch]:
-        """Empty scenes get no row, and those without gaps share their second moments."""
-        from xrsst.engine.kernel_grid import Room, multiply_rows
-        from xrsst.engine.kernel_rows import gather
-
-        *lead, height, width = block.residual.shape
-        pixels, split = height * width, 2 + len(self.first.terms)
+        """Take a small block as one row. Scenes without gaps share their second moments."""
+        pixels = math.prod(block.residual.shape[-2:])
+        split = 2 + len(self.first.terms)
         tables = tuple(
-            (down[side.terms[:, 0], :, None] * across[side.terms[:, 1], None]).reshape(
-                len(side.terms), pixels
-            )
+            (down[side.terms[:, 0], :, None] * across[side.terms[:, 1], None]).reshape(-1, pixels)
             for side, down, across in zip(self.sides, *self._tables(block), strict=True)
         )
-        tools = self.scale, self.clip, tables, np.empty(0), Room.of(pixels)
-        scenes, each = math.prod(lead), max(pixels, self.size)
-        room, count = np.empty((min(scenes, _CELLS // each or 1), self.size)), np.empty(scenes)
-        columns = np.split(np.arange(self.size), [split])
-        kept, lengths, done = [np.empty((scenes, len(own))) for own in columns], [0, 0], 0
-
-        def with_own_rows(count: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            return count > 0, (count > 0) & ((count < pixels) | (self.scale != 0))
-
-        for _, residual, sigma in _slabs(block, each):
-            if math.prod(sigma.shape[1:]) > 1:
-                sigma = packed(np.broadcast_to(sigma, (len(sigma), height, width)))
-            rows = room[: len(residual)]
-            rows[:, 0] = 0
-            flat = (a.reshape(len(a), 1, math.prod(a.shape[1:])) for a in (residual, sigma))
-            raise_faults(multiply_rows(*flat, *tools, rows))
-            count[done : done + len(rows)] = rows[:, 0]
-            done += len(rows)
-            for side, chosen in enumerate(map(np.flatnonzero, with_own_rows(rows[:, 0]))):
-                gather(packed(rows[None]), chosen, columns[side], kept[side][None, lengths[side] :])
-                lengths[side] += len(chosen)
-        for values, length in zip(kept, lengths, strict=True):
-            values.resize((length, values.shape[1]), refcheck=False)
-        filled, own = with_own_rows(count)
+        rows = self._multiplied(block, tables, np.empty(0), (1, pixels))[:, 0]
+        whole = (rows[:, 0] == pixels) & (self.scale == 0)
+        with_gaps = np.flatnonzero((rows[:, 0] > 0) & ~whole)
         return [
-            Patch.at(np.flatnonzero(filled), 0, kept[0]),
-            Patch.at(np.flatnonzero(own), split, kept[1]),
-            Patch.at(np.flatnonzero(filled & ~own), split, tables[1].sum(axis=1)[None]),
+            Patch.whole(rows[:, :split].copy()),
+            Patch.at(with_gaps, split, rows[with_gaps, split:]),
+            Patch.at(np.flatnonzero(whole), split, tables[1].sum(axis=1)[None]),
         ]
+
+    def _multiplied(
+        self,
+        block: Observations,
+        tables: tuple[np.ndarray, ...],
+        without_gaps: np.ndarray,
+        shape: tuple[int, int],
+    ) -> np.ndarray:
+        """Return n, Q and the products with the tables, for each scene and row of this shape."""
+        from xrsst.engine.kernel_grid import Room, multiply_rows
+
+        kind = np.float32 if block.residual.dtype == np.float32 else np.float64
+        residual = block.by_pixel(block.residual, kind).reshape(-1, *shape)
+        sigma = block.by_pixel(block.sigma)
+        sigma = sigma.reshape(-1, *(shape if sigma.shape[1] > 1 else (1, 1)))
+        rows = np.zeros((len(residual) * shape[0], 2 + sum(map(len, tables))))
+        tools = self.scale, self.clip, tables, without_gaps, Room.of(shape[1])
+        raise_faults(multiply_rows(residual, sigma, *tools, rows))
+        return rows.reshape(len(residual), shape[0], -1)
 
     def sums(self, moments: np.ndarray) -> np.ndarray:
         """Vectors of sums from vectors of moments."""
@@ -203,21 +191,6 @@ def _grid_moments(spec: SumSpec, axes: tuple[int, ...]) -> GridMoments:
         weights,
         (spec.__dask_tokenize__(), axes),
     )
-
-
-def _slabs(
-    block: Observations, each: int
-) -> Iterator[tuple[tuple[slice, ...], np.ndarray, np.ndarray]]:
-    """A few scenes of ``each`` cells: their index, and residuals and σ (scene, row, column)."""
-    for index in slabs(block.residual.shape[:-2], _CELLS // each):
-        slab = block.cut((*index, slice(None), slice(None)))
-        residual, sigma = slab.residual, slab.sigma
-        if math.prod(sigma.shape[:-2]) > 1:
-            sigma = np.broadcast_to(sigma, residual.shape[:-2] + sigma.shape[-2:])
-        kind = np.float32 if residual.dtype == np.float32 else np.float64
-        arrays = (packed(residual, kind), packed(sigma))
-        residual, sigma = (a.reshape(math.prod(a.shape[:-2]), *a.shape[-2:]) for a in arrays)
-        yield index, residual, sigma
 
 
 def _without_unplaced(block: Observations) -> Observations:

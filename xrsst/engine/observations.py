@@ -1,7 +1,8 @@
 """The engine's input, and how a function is mapped over its blocks."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from xrsst._errors import InputError
 from xrsst.engine.factors import Factor
-from xrsst.engine.lazy import Array, chunked, in_parts, is_lazy, pick
+from xrsst.engine.lazy import Array, chunked, is_lazy, pick
 from xrsst.engine.spec import SumSpec
 
 #: Faults that a kernel reports, as bits, and the message for each.
@@ -54,10 +55,12 @@ class Observations:
     #: The coordinates that distances are measured in, and the scene each point belongs to.
     places: tuple[Array, ...] = ()
     groups: np.ndarray | None = None
+    #: By name, whatever else a part of the reduction needs beside each block.
+    extras: Mapping[str, Array] = field(default_factory=dict)
 
     @property
     def arrays(self) -> tuple[Array, ...]:
-        return (self.residual, self.sigma, *self.coordinates, *self.columns)
+        return (self.residual, self.sigma, *self.coordinates, *self.columns, *self.extras.values())
 
     @property
     def pooled(self) -> tuple[int, ...]:
@@ -69,12 +72,14 @@ class Observations:
 
     def with_arrays(self, *arrays: Array) -> "Observations":
         split = 2 + len(self.coordinates)
+        end = split + len(self.columns)
         return replace(
             self,
             residual=arrays[0],
             sigma=arrays[1],
             coordinates=arrays[2:split],
-            columns=arrays[split:],
+            columns=arrays[split:end],
+            extras=dict(zip(self.extras, arrays[end:], strict=True)),
         )
 
     def each(self, change: Callable[[Array], Array]) -> "Observations":
@@ -112,10 +117,40 @@ class Observations:
 
         return self.with_arrays(residual, *map(alike, self.arrays[1:]))
 
-    def in_short_blocks(self, chunks: Any, longest: int) -> "Observations":
-        """In these chunks, but with at most so many steps in a block."""
-        residual = in_parts(chunked(self.residual, chunks), self.tests, longest)
-        return replace(self, residual=residual).chunk(residual.chunks)
+    def scenes(self, positions: np.ndarray) -> "Observations":
+        """Return the scenes of an in-memory block at these ascending positions."""
+        in_a_row = positions[-1] - positions[0] < len(positions)
+        at = slice(positions[0], positions[-1] + 1) if in_a_row else positions
+        before = (slice(None),) * self.tests
+
+        def taken(array: np.ndarray) -> np.ndarray:
+            if array.shape[self.tests] == 1:
+                return array
+            return array[(*before, at)] if in_a_row else array.take(positions, self.tests)
+
+        return self.each(taken)
+
+    def along(self, axes: Iterable[int], values: np.ndarray) -> np.ndarray:
+        """Lay out values that vary along these axes only."""
+        varying = set(axes)
+        sizes = enumerate(self.residual.shape)
+        return values.reshape([size if axis in varying else 1 for axis, size in sizes])
+
+    def by_pixel(self, array: np.ndarray, dtype: Any = np.float64) -> np.ndarray:
+        """Lay out an array of an in-memory block for a kernel, as (tests and scene, pixel).
+
+        Either axis has the length 1 if the array does not vary along it.
+        """
+        split = self.tests + 1
+        shapes = [
+            full if math.prod(own) > 1 else own
+            for own, full in (
+                (array.shape[:split], self.residual.shape[:split]),
+                (array.shape[split:], self.residual.shape[split:]),
+            )
+        ]
+        whole = np.broadcast_to(array, shapes[0] + shapes[1])
+        return packed(whole, dtype).reshape(*map(math.prod, shapes))
 
     def unit(self) -> list[np.ndarray]:
         """The coordinates of an in-memory block, mapped to [0, 1]."""

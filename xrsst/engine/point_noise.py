@@ -53,38 +53,48 @@ class PointNoise(NamedTuple):
     offset_chance: Array
 
 
-def extended(
-    earlier: Sample | None, observations: Observations, first: int, times: np.ndarray
-) -> Sample:
-    """The sample after more steps, each a point or a scene, numbered from ``first``."""
-    step, shape = observations.tests, observations.residual.shape
-    size = math.prod(shape[step + 1 :])
-    within = np.arange(size)
-    if size > _MOST_IN_SCENE:
-        starts = np.linspace(0, size - _RUN, _MOST_IN_SCENE // _RUN).astype(int)
-        within = (starts[:, None] + np.arange(_RUN)).ravel()
-    run, stride = max(4, _RUN // max(size, 1)), 1
-    while (first + shape[step]) * len(within) > stride * _MOST:
-        stride *= 2
-    starts = np.arange(first // (run * stride) * run * stride, first + shape[step], run * stride)
-    kept = (starts[:, None] + np.arange(run)).ravel() - first
-    kept = kept[(kept >= 0) & (kept < shape[step])]
+def sampled_positions(size: int) -> np.ndarray:
+    """Choose among the points of a scene."""
+    if size <= _MOST_IN_SCENE:
+        return np.arange(size)
+    starts = np.linspace(0, size - _RUN, _MOST_IN_SCENE // _RUN).astype(int)
+    return (starts[:, None] + np.arange(_RUN)).ravel()
 
-    part = observations.pick({step: kept})
+
+def _spacing(steps: int, size: int) -> tuple[int, int]:
+    """Return how many steps of this size are sampled in a row, and one in how many such rows."""
+    stride = 1
+    while steps * min(size, _MOST_IN_SCENE) > stride * _MOST:
+        stride *= 2
+    return max(4, _RUN // max(size, 1)), stride
+
+
+def sampled_steps(earlier: int, count: int, size: int) -> np.ndarray:
+    """Choose among ``count`` steps, each a point or a scene this large, after ``earlier`` ones."""
+    run, stride = _spacing(earlier + count, size)
+    starts = np.arange(earlier // (run * stride) * run * stride, earlier + count, run * stride)
+    kept = (starts[:, None] + np.arange(run)).ravel() - earlier
+    return kept[(kept >= 0) & (kept < count)]
+
+
+def extended(earlier: Sample | None, part: Observations, labels: np.ndarray, steps: int) -> Sample:
+    """Add sampled steps, whose ``labels`` are as in ``Sample``, to a record of so many steps."""
+    step, shape = part.tests, part.residual.shape
+    size = math.prod(shape[step + 1 :])
+    within = sampled_positions(size)
+    run, stride = _spacing(steps, size)
     fields = [*part.arrays, *[np.zeros(())] * (4 - len(part.arrays))]
     values = lazy.stacked(fields, part.residual.shape, step, np.float64)
-    values = values.reshape(*shape[:step], 4, len(kept), size)
-    values = lazy.pick(values, {step + 2: within}).reshape(
-        *shape[:step], 4, -1 if kept.size * size else 0
-    )
-    scenes = np.broadcast_to(times, (2, shape[step]))[:, kept]
-    steps = np.repeat([first + kept, *scenes], len(within), axis=-1).astype(np.float64)
+    values = values.reshape(*shape[:step], 4, shape[step], size)
+    values = lazy.pick(values, {step + 2: within})
+    values = values.reshape(*shape[:step], 4, shape[step] * len(within))
+    labels = np.repeat(labels, len(within), axis=-1).astype(np.float64)
     if earlier is not None:
         still = np.flatnonzero(earlier.steps[0] // run % stride == 0)
         values = np.concatenate([lazy.pick(earlier.values, {step + 1: still}), values], axis=-1)
-        steps = np.concatenate([earlier.steps[:, still], steps], axis=-1)
+        labels = np.concatenate([earlier.steps[:, still], labels], axis=-1)
     return Sample(
-        values.rechunk({step: -1, step + 1: -1}) if lazy.is_lazy(values) else values, steps
+        values.rechunk({step: -1, step + 1: -1}) if lazy.is_lazy(values) else values, labels
     )
 
 

@@ -1,7 +1,5 @@
 """Ridge regression on a few patterns that each test chose for itself."""
 
-import itertools
-import math
 from collections.abc import Iterator
 from functools import partial
 
@@ -9,7 +7,7 @@ import numpy as np
 
 from xrsst.engine import lazy
 from xrsst.engine.lazy import BUDGET, Array
-from xrsst.engine.observations import Observations, packed, slabs
+from xrsst.engine.observations import Observations, slabs
 from xrsst.engine.spec import SumSpec
 
 
@@ -30,31 +28,6 @@ def fit(observations: Observations, spec: SumSpec, chosen: Array, ridge: float) 
     return lazy.over_tests(
         solve, observations.tests, (spec.patterns,), sums.sum(axis=spread), chosen
     )
-
-
-def over_steps(observations: Observations) -> Array:
-    """(…, pooled…, 3): at each place, Σresidual/σ², Σ1/σ² and the count."""
-    step = observations.tests
-    if not observations.lazy:
-        return _over_steps(observations).squeeze(step)
-    return observations.chunk().map(_over_steps, sizes={step: 1}, tail=3).sum(axis=step)
-
-
-def _over_steps(block: Observations) -> np.ndarray:
-    from xrsst.engine.kernel_grid import add_scenes
-
-    step, residual = block.tests, block.placed().residual
-    scenes, *sides = residual.shape[step:]
-    sums, pixels = np.zeros((*residual.shape[:step], 3, *sides)), math.prod(sides)
-    sigma = np.broadcast_to(block.sigma, residual.shape[:step] + block.sigma.shape[step:])
-    spread = sides if math.prod(sigma.shape[step + 1 :]) > 1 else sigma.shape[step + 1 :]
-    length = max(1, BUDGET // max(pixels, 1))
-    for test, start in itertools.product(np.ndindex(sums.shape[:step]), range(0, scenes, length)):
-        values = residual[test][start : start + length]
-        errors = np.broadcast_to(sigma[test], (scenes, *spread))[start : start + length]
-        rows = (packed(a).reshape(len(a), math.prod(a.shape[1:])) for a in (values, errors))
-        add_scenes(*rows, sums[test].reshape(3, pixels))
-    return np.expand_dims(np.moveaxis(sums, step, -1), step)
 
 
 def predict(locations: Observations, spec: SumSpec, coefficients: Array) -> Array:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -36,28 +36,47 @@ class Played:
     opening: Array
     #: The same estimates for each step, where steps have sums of their own.
     each: Weighed | None = None
+    #: And each step's sums before any weighing or clipping.
+    raw: Sums | None = None
+
+
+#: The names of the sums for the bets, and of those for amplitudes in the residual's units.
+BETS, AMPLITUDES = "bets", "amplitudes"
 
 
 @dataclass(frozen=True)
 class Steps:
+    """Of a stack, only the shapes and σ of the ``observations`` are read: its sums are given."""
+
     observations: Observations
     weighing: Weighing
-    #: What is summed for the bets, and for amplitudes in the residual's units.
     spec: SumSpec
     estimate_spec: SumSpec
 
-    @cached_property
-    def weighed(self) -> Weighed:
-        return self.weighing.scene_sums(self.observations, self.spec)
+    def needed(self) -> dict[str, tuple[SumSpec, Weighing]]:
+        """Return what must be summed. Mostly the amplitudes follow from the sums for the bets."""
+        observations = self.observations
+        one_sigma = _is_constant(observations.sigma, observations.tests + 1)
+        one_factor = one_sigma and self.weighing.is_one_factor(observations)
+        needed = {BETS: (self.spec, self.weighing)}
+        if self.spec.clip is not None or (self.spec.scale is None and not one_factor):
+            needed[AMPLITUDES] = self.estimate_spec, self.weighing.for_amplitudes
+        return needed
 
-    def play(self, advance: Advance, start: Array) -> Played:
+    def play(self, advance: Advance, start: Array, weighed: dict[str, Weighed]) -> Played:
         """Bet on each step's sums in turn."""
-        vectors, each = self.weighed.sums.vectors, self._estimates()
+        vectors = weighed[BETS].sums.vectors
         log_e, state = lazy.scan(partial(_on_sums, advance, self.spec), vectors, start)
+        return self.played(log_e, state, weighed)
+
+    def played(self, log_e: Array, state: Array, weighed: dict[str, Weighed]) -> Played:
+        each = self.estimates(weighed)
         typical = np.sqrt(each.raw.count / np.where(each.raw.weight > 0, each.raw.weight, 1))
-        head = Sums(vectors[..., :OPENING, :], self.spec)
+        head = Sums(weighed[BETS].sums.vectors[..., :OPENING, :], self.spec)
         opening = head.squares + np.pi * head.score[..., 0]
-        return Played(log_e, state, each.sums.total(), lazy.first_positive(typical), opening, each)
+        raw = weighed[BETS].raw if self.spec.clip is None else each.raw
+        first = lazy.first_positive(typical)
+        return Played(log_e, state, each.sums.total(), first, opening, each, raw)
 
     def play_points(self, start: Array) -> Played:
         """``play(accumulate, start)`` in one compiled loop, which keeps no step's sums."""
@@ -76,17 +95,17 @@ class Steps:
         opening = np.where(head.seen(), head.residual + np.pi * opening, 0.0)
         return Played(log_e, state, added, first, opening)
 
-    def _estimates(self) -> Weighed:
-        observations, bets, spec = self.observations, self.weighed, self.estimate_spec
+    def estimates(self, weighed: dict[str, Weighed]) -> Weighed:
+        """Return each step's sums with the patterns weighted by 1/σ."""
+        observations, bets, spec = self.observations, weighed[BETS], self.estimate_spec
         sigma, scale = observations.sigma, self.spec.scale
         if self.spec.clip is not None:
-            plain = self.weighing.for_amplitudes.scene_sums(observations, spec)
+            plain = weighed[AMPLITUDES]
             # The covariance is that of the clipped values, and these are wider.
             wider = plain.raw.squares / np.where(bets.raw.squares > 0, bets.raw.squares, 1)
             return plain._replace(inflation=bets.inflation * wider[..., None])
-        one_factor = bets.sigma_factor is not None and _is_constant(sigma, observations.tests + 1)
-        if scale is None and not one_factor:
-            return self.weighing.scene_sums(observations, spec)
+        if AMPLITUDES in weighed:
+            return weighed[AMPLITUDES]
         by_scene = scale is None and sigma.size
         factor = sigma.max(axis=observations.pooled)[..., None] if by_scene else np.ones(1)
         raw = bets.raw.in_residual_units(factor, spec)

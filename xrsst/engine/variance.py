@@ -31,17 +31,25 @@ _ONE_COLUMN = SumSpec("one column", (), tabulated=1)
 def variances(
     observations: Observations, spec: SumSpec, covariance: Covariance, sums: Array
 ) -> Array:
-    """W (…, step, sum), in the places where ``sums`` holds G."""
+    """Return W (…, step, sum), in the places where ``sums`` holds G."""
+    forms, white = variance_parts(observations, spec, covariance)
+    return forms + white * sums
+
+
+def variance_parts(
+    observations: Observations, spec: SumSpec, covariance: Covariance
+) -> tuple[Array, float]:
+    """Return the part of W that needs whole scenes, and the multiple of G that is the rest."""
     check_places(observations)
     if not observations.pooled:
-        return sums * covariance(np.zeros(1))[0]
+        return np.zeros(()), covariance(np.zeros(1))[0]
     spacing = lattice_spacing(observations)
     if spacing is None:
-        return _scattered(observations, spec, covariance)
+        return _scattered(observations, spec, covariance), 0.0
     if len(spacing) == 1:
         observations, spacing = observations.each(lambda a: a[..., None, :]), spacing * 2
     power, cell = lattice(covariance, spacing, observations.residual.shape[-2:])
-    return _on_lattice(observations, spec, power, cell) + power.white * sums
+    return _on_lattice(observations, spec, power, cell), power.white
 
 
 def check_places(observations: Observations) -> None:

@@ -12,11 +12,9 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from xrsst._errors import InputError
-from xrsst.engine import region_variance, scenes
 from xrsst.engine.lazy import Array, over_tests, whole_last
 from xrsst.engine.observations import Observations
-from xrsst.engine.pairs import Spread
-from xrsst.engine.regions import Regioned, RegionSums
+from xrsst.engine.patterns import scene_sums
 from xrsst.engine.spec import SCORE, SQUARES, SumSpec
 from xrsst.engine.spectrum import Covariance
 from xrsst.engine.sums import Sums
@@ -60,6 +58,10 @@ class Weighing:
 
     #: Residual/σ is clipped at ± this value first.
     clip: float | None = None
+    #: The covariance of residual/σ within a scene, where that is known and matters.
+    covariance: Covariance | None = None
+    #: The errors of a scene add up in this power: in squares, or plainly if they may all agree.
+    power: ClassVar[int] = 2
     #: Whether a scene's errors depend on each other, so that a step must be a whole scene.
     whole_scenes: ClassVar[bool] = False
 
@@ -67,9 +69,13 @@ class Weighing:
         """What it needs summed, for a bank whose ``joint`` patterns are bet on together."""
         return {}
 
-    def scene_sums(self, observations: Observations, spec: SumSpec) -> Weighed:
-        sums = scenes.sums(observations, spec)
-        return Weighed(sums, sums, np.ones(1))
+    def weigh(self, raw: Sums, spread: Array, observations: Observations) -> Weighed:
+        """Weigh each scene's sums. ``spread`` is their W, if there is a covariance."""
+        return Weighed(raw, raw, np.ones(1))
+
+    def is_one_factor(self, observations: Observations) -> bool:
+        """Tell whether weighing a step is the same as multiplying its σ by one number."""
+        return True
 
     def after_fit(self, remainder: Remainder) -> Callable[[Sums], Sums]:
         """How to weigh the sums of a regularised fit, which couples all its scenes."""
@@ -78,18 +84,6 @@ class Weighing:
     def difference_variance(self, distance: np.ndarray) -> np.ndarray:
         """Half the variance of the difference of two values of residual/σ in one scene."""
         return np.ones(np.shape(distance))
-
-    def region_variances(self, given: Regioned) -> Array:
-        """What ``region_error`` needs beside the sums (…, scene, region), or None."""
-
-    def region_error(self, sums: RegionSums, variances: np.ndarray | None) -> np.ndarray:
-        """The standard error of the sum of a scene's residuals in a region."""
-        return np.sqrt(sums.variance if variances is None else variances)
-
-    @property
-    def spread(self) -> Spread:
-        """How a scene's errors add up, when models are compared."""
-        return Spread()
 
     @property
     def for_amplitudes(self) -> "Weighing":
@@ -113,10 +107,8 @@ class Stationary(Weighing):
         coupled = range(patterns + fitted) if patterns <= _MOST_COUPLED else joint
         return {"clip": self.clip, "coupled": tuple(coupled)}
 
-    def scene_sums(self, observations: Observations, spec: SumSpec) -> Weighed:
-        raw = scenes.sums(observations, spec)
-        sums = raw.vectors
-        spread = variances(observations, spec, self.covariance, sums)
+    def weigh(self, raw: Sums, spread: Array, observations: Observations) -> Weighed:
+        sums, spec = raw.vectors, raw.spec
         weighed = over_tests(partial(_weigh, spec), sums.ndim - 1, (spec.size,), sums, spread)
         inflation = Sums(spread, spec).information / np.where(raw.informed, raw.information, 1)
         return Weighed(Sums(weighed, spec), raw, inflation)
@@ -126,7 +118,7 @@ class Stationary(Weighing):
         every = tuple(range(len(left)))
         spec = SumSpec("left by a fit", (), tabulated=len(left), coupled=every)
         given = replace(remainder.observations, columns=tuple(left))
-        spread = variances(given, spec, self.covariance, scenes.sums(given, spec).vectors)
+        spread = variances(given, spec, self.covariance, scene_sums(given, spec).vectors)
         matrix = prior + Sums(spread.reshape(-1, spec.size).sum(axis=0), spec).gram(every)
 
         def weighed(sums: Sums) -> Sums:
@@ -141,13 +133,6 @@ class Stationary(Weighing):
         shared = self.covariance(np.where(within, distance, 0))
         return self.covariance(np.zeros(1))[0] - within * shared
 
-    def region_variances(self, given: Regioned) -> Array:
-        return region_variance.variances(given, self.covariance)
-
-    @property
-    def spread(self) -> Spread:
-        return Spread(covariance=self.covariance)
-
 
 @dataclass(frozen=True)
 class Arbitrary(Weighing):
@@ -158,18 +143,23 @@ class Arbitrary(Weighing):
     """
 
     whole_scenes: ClassVar[bool] = True
+    power: ClassVar[int] = 1
 
-    def scene_sums(self, observations: Observations, spec: SumSpec) -> Weighed:
-        raw = scenes.sums(observations, spec)
+    def is_one_factor(self, observations: Observations) -> bool:
+        return observations.groups is None
+
+    def weigh(self, raw: Sums, spread: Array, observations: Observations) -> Weighed:
+        spec = raw.spec
         sizes = np.maximum(raw.count, 1)[..., None]
         if observations.groups is None:
-            sums, factor = as_one_observation(raw), np.sqrt(sizes)
+            factor = np.sqrt(sizes)
+            sums = raw.with_sigma_times(factor[..., 0])
         else:  # Dated points hold several scenes in one step.
             seen = whole_last(observations.seen())
             count = partial(_scene_sizes, observations.groups.ravel())
             root = over_tests(count, seen.ndim - 1, seen.shape[-1:], seen) ** 0.5
             raised = replace(observations, sigma=observations.sigma * root)
-            sums, factor = scenes.sums(raised, spec), None
+            sums, factor = scene_sums(raised, spec), None
         # The checks of the noise read Q, and no bet at a known scale does.
         vectors = np.where(np.arange(spec.size) == SQUARES, raw.vectors, sums.vectors)
         return Weighed(Sums(vectors, spec), raw, sizes, factor)
@@ -177,16 +167,13 @@ class Arbitrary(Weighing):
     def after_fit(self, remainder: Remainder) -> Callable[[Sums], Sums]:
         return lambda sums: sums.with_sigma_times(np.sqrt(np.array(remainder.scene_size)))
 
-    def region_error(self, sums: RegionSums, variances: np.ndarray | None) -> np.ndarray:
-        return sums.sigma
 
-    @property
-    def spread(self) -> Spread:
-        return Spread(power=1)
+@dataclass(frozen=True)
+class Learnt(Weighing):
+    """Errors whose size the betting rule learns for itself, from whole scenes' sums as they are."""
 
-
-def as_one_observation(sums: Sums) -> Sums:
-    return sums.with_sigma_times(np.sqrt(np.maximum(sums.count, 1)))
+    whole_scenes: ClassVar[bool] = True
+    power: ClassVar[int] = 1
 
 
 def _scene_sizes(groups: np.ndarray, seen: np.ndarray) -> np.ndarray:

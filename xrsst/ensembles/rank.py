@@ -7,14 +7,17 @@ import numpy as np
 import xarray as xr
 
 from xrsst import _input
+from xrsst._roles import Roles, resolve
 from xrsst.diagnostics import doubts
 from xrsst.diagnostics.audit import Audit
-from xrsst.diagnostics.ledger import Ledger
+from xrsst.diagnostics.stats import SceneStats
 from xrsst.engine.lazy import Array
 from xrsst.ensembles import standings
-from xrsst.ensembles.entrants import Entrants, shared
+from xrsst.ensembles.runs import Runs, as_runs, loss_name, shared
 from xrsst.noise import AnyCorrelation, Noise
-from xrsst.regions.by_region import Survey
+from xrsst.noise._null import needs_sigma
+from xrsst.regions.by_region import audit_of_whole_area
+from xrsst.regions.sums import COMPONENT
 
 #: With more models than this, the noise is measured on their median and not on each of them.
 _MOST_AUDITED = 5
@@ -41,8 +44,8 @@ def rank(
     ----------
     data
         The residuals of the models, which :func:`xrsst.residuals` makes when it is given several.
-        If they are Dask arrays, the ranking is lazy too. Scenes must share no image, which
-        :func:`xrsst.independent_pairs` ensures.
+        If they are Dask arrays, the ranking is lazy too. Unless the noise is ``Robust``, scenes
+        must share no image, which :func:`xrsst.independent_pairs` ensures.
     dim
         The dimension along which the models lie.
     var, sigma
@@ -55,7 +58,9 @@ def rank(
         The chance that the best model is ever left out of the plausible ones, however often you
         look.
     noise
-        A noise model from :mod:`xrsst.noise`. The default is ``AnyCorrelation()``.
+        A noise model from :mod:`xrsst.noise`. The default is ``AnyCorrelation()``. Under
+        ``Robust()`` the loss is that of a typical scene, which outliers do not move. Under any
+        other, each pair of runs takes 20 bytes a scene and component, up to half of the memory.
 
     Returns
     -------
@@ -77,28 +82,28 @@ def rank(
     >>> rank(residual, sigma=1).plausible.values.tolist()
     [True, True, False]
     """
-    alpha, noise = _input.checked_alpha(alpha), AnyCorrelation() if noise is None else noise
-    entrants = Entrants.of(data, dim, var, sigma, weights, noise)
-    models, contests = entrants.sums(noise)
-    audited = _audit(entrants, models.chi2.sum(axis=-2), noise, alpha)
-    sound = audited.reliable.all(axis=-1)
-    result = standings.table(entrants, models, contests, noise, alpha, sound)
+    alpha = _input.checked_alpha(alpha)
+    noise = AnyCorrelation() if noise is None else noise
+    roles = resolve(data, var, sigma, needs_sigma=needs_sigma(noise)).one_sequence()
+    roles = as_runs(roles, data, dim, weights, noise).as_scenes()
+    runs = Runs.of(roles, loss_name(data, weights), noise)
+    stats = SceneStats.of(roles, roles.observations(), [runs.question])
+    ranked = standings.standings(runs, stats, noise)
+    audited = _audit(roles, ranked.totals.chi2[..., -1, :].sum(axis=-2), noise, alpha)
+    result = standings.table(runs, stats, ranked, noise, alpha, audited.reliable.all(axis=-1))
     doubts.warn(audited.concerns())
     return result
 
 
-def _audit(entrants: Entrants, misfit: Array, noise: Noise, alpha: float) -> Audit:
-    """Of the closest model's residuals: those of a poor one would pass its errors off as noise."""
-    dim, stride = entrants.dim, -(-entrants.size // _MOST_IN_MEDIAN)
-    residual = entrants.roles.residual
-    # Dask holds many blocks in memory if some of the models are joined apart from the rest.
-    residual = residual.chunk({dim: -1}) if residual.chunks else residual
-    residual = shared(residual.thin({dim: stride}), dim)
-    if entrants.size > _MOST_AUDITED:
+def _audit(roles: Roles, misfit: Array, noise: Noise, alpha: float) -> Audit:
+    """Check the closest run's residuals: those of a poor one would pass its errors off as noise."""
+    dim, residual = roles.ranked, roles.residual
+    if COMPONENT not in residual.dims:
+        residual = residual.expand_dims(COMPONENT, residual.get_axis_num(dim))
+    residual = shared(residual.thin({dim: -(-roles.runs // _MOST_IN_MEDIAN)}), dim)
+    if roles.runs > _MOST_AUDITED:
         residual, misfit = residual.median([dim], skipna=False, keepdims=True), misfit[..., :1]
-    roles = replace(entrants.roles, residual=residual, extras={})
-    survey, rows = Survey.of(roles, None, 0, noise, alpha, False, None)
-    each = survey.audited(survey.judged(), rows, roles, noise, Ledger())[0]
+    each = audit_of_whole_area(replace(roles, residual=residual, extras={}), noise, alpha)
     closest = (misfit.argmin(axis=-1)[..., None] == np.arange(misfit.shape[-1]))[..., None, :]
     measures = np.where(closest[..., None], each.measures, 0).sum(axis=-2)
     return replace(each, count=each.count[..., 0], measures=measures)

@@ -182,7 +182,7 @@ register(
         Correlated,
         "correlated",
         weighing=lambda noise: Stationary(
-            noise.clip, covariance=partial(_evaluate, noise.covariance)
+            clip=noise.clip, covariance=partial(_evaluate, noise.covariance)
         ),
         contradicted_by=("rougher", "scattered", "wild"),
         allowance="weighed",

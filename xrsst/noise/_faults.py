@@ -205,6 +205,8 @@ FAULTS = {
 
 def faults(m: Measures, null: Null, weighing: Weighing) -> dict[str, Array]:
     """For each fault that would contradict this null, the tests in which it shows."""
+    if null.contradicted_by is None:
+        return {}
     with np.errstate(all="ignore"):
         assumed = Assumed.of(m, null, weighing)
         return {

@@ -43,8 +43,9 @@ class Null:
     weighing: Callable[[Any], Weighing] = lambda _: Weighing()
     #: Whether the size of σ matters to it.
     needs_sigma: bool = True
-    #: The faults of the noise that contradict it, beside those that contradict every null.
-    contradicted_by: tuple[str, ...] = ()
+    #: The faults of the noise that contradict it, beside those that contradict every checked null.
+    #: None if it assumes nothing that those checks could contradict.
+    contradicted_by: tuple[str, ...] | None = ()
     #: How much variance it allows between scenes: a key of ``_faults.ALLOWANCES``.
     allowance: str = "independent"
     concerns: Callable[[Any, Roles], list[Concern]] = lambda *_: []
@@ -70,8 +71,14 @@ def null_of(noise: object) -> Null:
     raise InputError(f"noise must come from xrsst.noise, as in noise.Gaussian(), not {noise!r}.")
 
 
+def needs_sigma(noise: Noise) -> bool:
+    """Tell whether a call must give σ. Only a rule that learns the scale can tell that it lacks."""
+    return not RULES[null_of(noise).rule].replays
+
+
 def rule_of(null: Null, *, onset: bool) -> Rule:
-    return RULES[f"{null.rule} with onsets" if onset else null.rule]
+    rule = RULES[null.rule]
+    return RULES[f"{null.rule} with onsets"] if onset and rule.onset is None else rule
 
 
 def recorded(noise: Noise) -> str:

@@ -16,7 +16,6 @@ from xrsst.banks import Bank
 from xrsst.banks._bank import bind, with_domain
 from xrsst.banks._bound import BoundBank
 from xrsst.diagnostics.correct import RIDGE, evaluate
-from xrsst.diagnostics.mean_map import is_over_time, mean_map, stays_in_place
 from xrsst.diagnostics.placement import BankOnData, place
 from xrsst.diagnostics.ranking import Ranked
 from xrsst.diagnostics.stored import BASIS, saved_bank, saved_rule
@@ -28,6 +27,8 @@ from xrsst.plot._plotted import Index, PlottedResult
 from xrsst.plot._style import plain, rounded
 
 _FEWEST = 5
+#: A mean over time of up to so many bytes is kept in memory, if it is a small part of the data.
+_LARGEST_HELD = 2**29
 _RESOLUTION = {1: 600, 2: 200}
 
 
@@ -128,12 +129,13 @@ def _correction(plotted: PlottedResult, placed: BankOnData, top: int | None) -> 
             f"The data hold separate tests along {list(roles.tests)}, and the result does not. "
             "Select the same test from both."
         )
-    over_time, ridge = is_over_time(roles), RIDGE
-    if over_time and saved_rule(plotted.result).resists_outliers:
-        roles = replace(roles.selected(partial(_median, roles.sequence)), times=(), chosen=None)
-    elif over_time and stays_in_place(roles, bound):
-        roles, share = mean_map(roles)
-        ridge *= share  # The map then gets the fit of all the scenes.
+    over_time = bool(roles.pooled) and roles.sequence is not None and not roles.through_space
+    tables = [pattern.table for pattern in bound.patterns if pattern.table is not None]
+    located = (*roles.places.values(), *roles.coordinates.values(), *tables)
+    if over_time and not any(roles.sequence in array.dims for array in located):
+        is_median = saved_rule(plotted.result).resists_outliers
+        roles = roles.selected(partial(_over_time, roles.sequence, is_median))
+        roles = replace(roles, times=(), chosen=None)
     placed = replace(placed, roles=roles, domain=_domain(plotted))
     if bound.timings and roles.spans() is None:  # The map has no date, and needs none.
         placed = replace(
@@ -143,6 +145,8 @@ def _correction(plotted: PlottedResult, placed: BankOnData, top: int | None) -> 
     top = min(_enough(plotted, bound) if top is None else top, len(bound.patterns))
     steady = (other for other in plotted.rows if not bound.patterns[other.column].timing)
     chosen = np.array([other.column for other in steady if other.test == row.test][:top])
+    # The map of a mean stands for all the observations, and so gets the fit that they would.
+    ridge = RIDGE * min(1, roles.residual.size / max(int(plotted.result["n_obs"].max()), 1))
     coefficients = np.asarray(regression.fit(placed.observations(), bound.spec(), chosen, ridge))
     label = "fit of the leading pattern" if top == 1 else f"fit of the {top} leading patterns"
 
@@ -160,13 +164,17 @@ def _correction(plotted: PlottedResult, placed: BankOnData, top: int | None) -> 
     return Fit(axes, bounds, fitted, residuals, _titled(plotted, test, label), bump)
 
 
-def _median(sequence: Any, data: xr.Dataset) -> xr.Dataset:
-    """Over time, with the σ that a mean would have."""
+def _over_time(sequence: Any, is_median: bool, data: xr.Dataset) -> xr.Dataset:
+    """Return the weighted mean or the median, with the σ that the mean has."""
     residual = data["residual"].where(data["sigma"] > 0)
-    weight = (data["sigma"].where(residual.notnull()).astype(np.float64) ** -2).sum(sequence)
-    # The padding keeps NumPy from warning of pixels that were never seen.
-    middle = residual.where(weight > 0, 0).median(sequence).where(weight > 0)
-    return data.drop_dims(sequence).assign(residual=middle, sigma=weight.where(weight > 0) ** -0.5)
+    weights = data["sigma"].where(residual.notnull()).astype(np.float64) ** -2
+    weight = weights.sum(sequence).where(lambda total: total > 0)
+    if is_median:  # The padding keeps NumPy from warning of pixels that were never seen.
+        middle = residual.where(weight > 0, 0).median(sequence).where(weight > 0)
+    else:
+        middle = (weights * residual).sum(sequence) / weight
+    mean = data.drop_dims(sequence).assign(residual=middle, sigma=weight**-0.5)
+    return mean.compute() if mean.nbytes <= min(_LARGEST_HELD, data.nbytes / 12) else mean
 
 
 def _one_test(plotted: PlottedResult, test: Index, chosen: xr.Dataset) -> xr.Dataset:

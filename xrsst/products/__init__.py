@@ -6,31 +6,48 @@ Only the names below are public. The subpackages are the stages of the work, and
 from xrsst.products._blocks import take
 from xrsst.products._conventions import is_velocity
 from xrsst.products._crs import as_text, find_crs
-from xrsst.products._load import load
+from xrsst.products._load import FORMED, load, read_options
 from xrsst.products._options import parse_variables
 from xrsst.products._remarks import Remark, gathered
 from xrsst.products.areas.masks import inside
 from xrsst.products.areas.regions import EVERYWHERE, RegionMap, locate, tile_side
-from xrsst.products.matching.coverage import reviewed
+from xrsst.products.areas.tiling import default_side
+from xrsst.products.matching import false_matches
 from xrsst.products.matching.ensemble import members_of
-from xrsst.products.matching.model import as_constant
-from xrsst.products.matching.pairs import Selection as Selection
-from xrsst.products.matching.pairs import (
+from xrsst.products.matching.independent import (
+    bounds_of,
     choose_independent,
-    from_images,
     independent_pairs,
+    without_false_matches,
+)
+from xrsst.products.matching.model import as_constant
+from xrsst.products.matching.pairs import (
+    BOUNDS,
+    choose,
+    from_images,
+    overlap,
     overlapping_at_one_place,
 )
+from xrsst.products.matching.pairs import Selection as Selection
 from xrsst.products.matching.residuals import residuals, turned
+from xrsst.products.matching.review import reviewed
+from xrsst.products.reading.spans import UNSORTED, time_order
 from xrsst.products.reading.velocity import open_velocity
 
 __all__ = [
+    "BOUNDS",
     "EVERYWHERE",
+    "FORMED",
+    "UNSORTED",
     "RegionMap",
     "Remark",
     "as_constant",
     "as_text",
+    "bounds_of",
+    "choose",
     "choose_independent",
+    "default_side",
+    "false_matches",
     "find_crs",
     "from_images",
     "gathered",
@@ -41,11 +58,15 @@ __all__ = [
     "locate",
     "members_of",
     "open_velocity",
+    "overlap",
     "overlapping_at_one_place",
     "parse_variables",
+    "read_options",
     "residuals",
     "reviewed",
     "take",
     "tile_side",
+    "time_order",
     "turned",
+    "without_false_matches",
 ]

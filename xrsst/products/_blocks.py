@@ -12,6 +12,8 @@ import xarray as xr
 BLOCK_CELLS = 2**22
 # A block may be this large to hold a whole time axis, or to leave a stored chunk undivided.
 _LARGEST_BLOCK = 4 * BLOCK_CELLS
+# So many stored chunks side by side may each be a block of their own.
+_MOST_TILES = 20_000
 
 
 def is_lazy(variable: xr.Variable) -> bool:
@@ -38,9 +40,17 @@ def stored_chunks(variable: xr.Variable) -> dict[Hashable, int]:
 
 
 def choose_chunks(
-    stored: Mapping[Hashable, int], sizes: Mapping[Hashable, int], *, to_sort: bool, runs: int = 1
+    stored: Mapping[Hashable, int],
+    sizes: Mapping[Hashable, int],
+    *,
+    to_sort: bool,
+    runs: int = 1,
+    masked: bool = False,
 ) -> dict[Hashable, int]:
-    """Blocks made of whole stored chunks, so that each chunk is read once."""
+    """Blocks made of whole stored chunks, so that each chunk is read once.
+
+    If they are to be ``masked``, they join no chunks side by side, so that any can stay unread.
+    """
     chunks, cells = dict(stored), cells_for_each(runs)
     if to_sort and math.prod({**chunks, "time": sizes["time"]}.values()) <= _LARGEST_BLOCK:
         chunks["time"] = sizes["time"]  # The sort then happens inside each block.
@@ -48,7 +58,9 @@ def choose_chunks(
         dim = next(dim for dim, size in chunks.items() if size > 1)
         chunks[dim] = -(-chunks[dim] // 2)
     steps = dict(chunks)
-    for dims in (("y", "x", "obs", "node", "face"), ("time",)):
+    tiles = math.prod(-(-sizes[dim] // stored[dim]) for dim in "yx" if dim in stored)
+    across = () if masked and tiles <= _MOST_TILES else ("y", "x")
+    for dims in ((*across, "obs", "node", "face"), ("time",)):
         while growing := [dim for dim in dims if dim in chunks and chunks[dim] < sizes[dim]]:
             dim = min(growing, key=lambda dim: chunks[dim])
             step = steps[dim] * max(1, chunks[dim] // steps[dim] // 8)

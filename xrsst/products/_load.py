@@ -1,5 +1,6 @@
 """The inputs of ``xrsst check``, as one Dataset with ``residual`` and perhaps ``sigma``."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -8,8 +9,7 @@ import xarray as xr
 
 from xrsst._errors import InputError
 from xrsst.products._conventions import is_speed, is_velocity
-from xrsst.products._crs import Crs
-from xrsst.products._options import ReadOptions, Variables, named, parse_variables
+from xrsst.products._options import ReadOptions, named, parse_variables
 from xrsst.products.areas.masks import inside
 from xrsst.products.files import paths
 from xrsst.products.matching.model import as_constant
@@ -18,66 +18,30 @@ from xrsst.products.reading.layout import find_axis
 from xrsst.products.reading.residuals import from_residual_files, is_geotiff, residual_file
 from xrsst.products.reading.variables import with_bands_apart
 
+#: The attribute that tells a pass that ``residual`` is just ``observed`` less ``modelled``.
+FORMED = "formed"
+#: The options that hold for the model as they do for the observations.
+_SHARED = ("var", "date_order", "decimal", "encoding")
 
-def load(
-    observed: Any,
-    *,
-    model: Any = None,
-    var: str | None = None,
-    sigma: float | str | None = None,
-    mask: Any = None,
-    units: str | None = None,
-    variables: Variables = None,
-    crs: Any = None,
-    model_units: str | None = None,
-    model_variables: Variables = None,
-    model_crs: Any = None,
-    date_order: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    metres: str | None = None,
-    year_days: float | str | None = None,
-    dates: str | None = None,
-    model_metres: str | None = None,
-    model_year_days: float | str | None = None,
-    model_dates: str | None = None,
-    model_time: Any = None,
-    frame: Crs | None = None,
-) -> xr.Dataset:
+
+def read_options(options: Mapping[str, Any]) -> tuple[ReadOptions, ReadOptions]:
+    """Return how to read the observations and the model. The model's options begin with model_."""
+    own = {n: v for n, v in options.items() if not n.startswith("model") and n != "mask"}
+    of_model = {n.removeprefix("model_"): v for n, v in options.items() if n.startswith("model_")}
+    of_model |= {name: own[name] for name in _SHARED if name in own}
+    own["sigma"] = _parse_sigma(own.get("sigma"))[1]
+    for each in (own, of_model):
+        each["variables"] = parse_variables(each.get("variables"))
+    return ReadOptions(**own), ReadOptions(**of_model, is_model=True)
+
+
+def load(observed: Any, *, model: Any = None, mask: Any = None, **options: Any) -> xr.Dataset:
     """Open residuals, or form them from observations and a model.
 
-    The options are those of `xrsst.check`, and each may be text, as on the command line. Scenes in
-    another CRS than ``frame`` are placed in that one.
+    The options are the fields of `ReadOptions`, and each may be text, as on the command line.
     """
-    number, name = _parse_sigma(sigma)
-    reading = ReadOptions(
-        parse_variables(variables),
-        units,
-        crs,
-        "auto",
-        date_order,
-        decimal,
-        encoding,
-        var=var,
-        sigma=name,
-        metres=metres,
-        year_days=year_days,
-        dates=dates,
-        frame=frame,
-    )
-    of_model = replace(
-        reading,
-        variables=parse_variables(model_variables),
-        units=model_units,
-        crs=model_crs,
-        is_model=True,
-        sigma=None,
-        metres=model_metres,
-        year_days=model_year_days,
-        dates=model_dates,
-        time=model_time,
-        frame=None,
-    )
+    reading, of_model = read_options(options)
+    number, var = _parse_sigma(options.get("sigma"))[0], reading.var
     files = paths.items(observed)
     is_product = model is not None
     # A velocity that is named as the residual is read as the product that it is.
@@ -88,6 +52,7 @@ def load(
         if var and (constant := as_constant(model)) is not None:
             model = _one_number(constant, var)
         data = from_files(files, model, mask, reading, of_model, keep_errors=number is None)
+        data.attrs |= {FORMED: 1} if reading.one_pass else {}
     else:
         data = from_residual_files(files, reading)
         if model is not None:

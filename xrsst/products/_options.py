@@ -44,6 +44,11 @@ class ReadOptions:
     #: The file's dimension of runs, which becomes `MODEL`; and how many runs are read side by side.
     members: Hashable | None = None
     runs: int = field(default=1, compare=False)
+    #: Whether the values are for one pass, which looks them over itself and counts those that lack
+    #: an error; whether that pass has a mask; and whether it needs a stack in order of time.
+    one_pass: bool = False
+    masked: bool = False
+    in_order: bool = True
 
     def __post_init__(self) -> None:
         if self.metres not in (None, "map", "ground", SAME):

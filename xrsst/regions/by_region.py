@@ -1,32 +1,26 @@
 """Each region's bias, and whether it exceeds a tolerance."""
 
-from collections.abc import Hashable
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from xrsst import _input, products
-from xrsst._errors import InputError
+from xrsst import _input
 from xrsst._roles import Roles, resolve
-from xrsst.betting import RULES, RegionTotals, Rule
-from xrsst.diagnostics import audit, doubts, stored
-from xrsst.diagnostics import resume as resuming
+from xrsst.betting import RegionTotals, Rule
+from xrsst.diagnostics import audit, doubts, noise_sample, stored
 from xrsst.diagnostics.audit import Audit
-from xrsst.diagnostics.ledger import Ledger
+from xrsst.diagnostics.ledger import Ledger, is_record
+from xrsst.diagnostics.stats import SceneStats
 from xrsst.engine.lazy import Array, is_lazy
 from xrsst.engine.noise_measures import Change, Totals
 from xrsst.noise import AnyCorrelation, Noise
-from xrsst.noise._null import Concern, null_of, recorded, rule_of
-from xrsst.regions import judgement, scenes, table
-from xrsst.regions import tolerance as tolerances
+from xrsst.noise._null import Concern, needs_sigma, null_of, rule_of
+from xrsst.regions import judgement, sums, table
 from xrsst.regions.judgement import Judged
-from xrsst.regions.scenes import RegionScenes, SceneMeans
+from xrsst.regions.scenes import RegionScenes
+from xrsst.regions.sums import Regions
 
-#: The limit on regions × scenes.
-MOST_CELLS = 10**8
 ERRATIC = Concern(
     "erratic",
     "Some regions stand out only through a few scenes, which differ from their other scenes by "
@@ -34,13 +28,6 @@ ERRATIC = Concern(
     "model's error changes with time.",
     undermines=False,
 )
-_FIXED = {
-    "alpha": ("alpha", "alpha"),
-    "noise": ("noise model", "noise"),
-    "rule": ("betting rule (onset=)", "rule"),
-    "regions": ("set of regions", "regions"),
-    "tolerance": ("tolerance", "tolerance"),
-}
 
 
 def by_region(
@@ -67,7 +54,8 @@ def by_region(
     regions
         A file of outlines with its name column, as in ``"basins.shp:NAME"``; a GeoDataFrame; a
         DataArray of labels; or the side of square tiles, in the units of ``x`` and ``y``. The
-        default is one region. Regions × scenes may be at most 10⁸.
+        default is one region. Regions × scenes may be at most 10⁸. Each takes 200 bytes in each
+        component, and together they may take half of the memory.
     tolerance
         The bias that does not matter: a number or a DataArray in the residual's units, or text
         such as ``"10%"`` or ``"20+10%"`` of the modelled speed.
@@ -86,10 +74,11 @@ def by_region(
     -------
     xarray.Dataset
         Along ``region``: ``bias`` with ``lower`` and ``upper``; ``rmse``, ``chi2`` and ``n_obs``;
-        ``log_e``, the current evidence of a bias beyond the tolerance; and ``flagged``. A region
-        with no observation was not tested, and has NaN. ``scene_bias`` and ``scene_error`` are
-        each scene's, and ``reliable`` is as for :func:`eprocess`. The coordinate ``note`` and the
-        attribute ``comment`` say what became of faulty outlines. ``.sst.plot()`` draws the map.
+        ``log_e``, the current evidence of a bias beyond the tolerance; ``flagged``; and
+        ``breakdown``, how many times too small σ would have to be for noise to explain the bias. A
+        region with no observation was not tested, and has NaN. ``scene_bias`` and ``scene_error``
+        are each scene's, and ``reliable`` is as for :func:`eprocess`. The coordinate ``note`` and
+        the attribute ``comment`` say what became of faulty outlines. ``.sst.plot()`` draws the map.
 
     Examples
     --------
@@ -98,184 +87,90 @@ def by_region(
     >>> by_region(residual, 1, sigma=1, tolerance=2).flagged.values.tolist()
     [False, True]
     """
-    alpha, noise = _input.checked_alpha(alpha), AnyCorrelation() if noise is None else noise
-    roles = with_model(resolve(data, var, sigma).one_sequence(), data)
-    roles, earlier = (roles.by_date() if onset else roles).as_scenes(), Ledger()
+    alpha = _input.checked_alpha(alpha)
+    noise = AnyCorrelation() if noise is None else noise
+    rule = rule_of(null_of(noise), onset=onset)
+    roles = resolve(data, var, sigma, needs_sigma=needs_sigma(noise)).one_sequence()
+    roles = (roles.by_date(as_pairs=rule.replays) if rule.needs_dates else roles).as_scenes()
     doubts.refuse(doubts.about_the_layout(noise, roles))
-    if resume is not None:
-        resume = table.check_table(resume, "resume=")
-    survey, rows = Survey.of(roles, regions, tolerance, noise, alpha, onset, resume)
-    if resume is not None:
-        earlier = stored.read_ledger(resume, roles)
+    saved = None if resume is None else table.check_table(resume, "resume=")
+    settings = table.settings(noise, rule, alpha)
 
-    survey = survey.advanced()
-    judged = survey.judged()
-    audited, zero = survey.audited(judged, rows, roles, noise, earlier)
-    if resume is not None:  # Nothing can be read until the batch is known to be new.
+    batch, rows, stats = _reduce(roles, regions, tolerance, noise, rule, saved)
+    scenes = table.continued(saved, batch, settings, roles)
+    judged = judgement.judge(scenes, rule, alpha)
+    earlier = Ledger() if saved is None else stored.read_ledger(saved, roles)
+    audited, zero = _audit(scenes, judged, rows, stats, noise, rule, alpha, earlier)
+    if saved is not None:  # Nothing can be read until the batch is known to be new.
         judged = Judged(*(values + zero for values in judged))
+
+    flagged = judgement.flags(scenes, judged, alpha)
+    judged = judgement.with_only(judged, flagged) if rule.replays else judged
+    erratic = judgement.is_erratic(judged, flagged)
     variables, attrs = stored.pack_ledger(audited.ledger, roles.tests)
-    erratic = survey.erratic(judged)
     variables["reliable"] = roles.tests, audited.reliable & ~erratic
-    result = survey.table(judged, variables).assign_attrs(attrs)
     shown = not is_lazy(erratic) and doubts.beyond_chance(np.asarray(erratic))
     doubts.warn(audited.concerns() + [ERRATIC] * shown)
-    return result
+    return table.pack(scenes, judged, flagged, settings, variables).assign_attrs(attrs)
 
 
-def with_model(roles: Roles, data: xr.Dataset | xr.DataArray) -> Roles:
-    known = isinstance(data, xr.Dataset) and "modelled" in data
-    return replace(roles, extras={"modelled": data["modelled"].variable}) if known else roles
+def audit_of_whole_area(roles: Roles, noise: Noise, alpha: float) -> Audit:
+    """Check the noise of these residuals as a table of one region does."""
+    rule = rule_of(null_of(noise), onset=False)
+    scenes, rows, stats = _reduce(roles, None, 0, noise, rule, None)
+    judged = judgement.judge(scenes, rule, alpha)
+    return _audit(scenes, judged, rows, stats, noise, rule, alpha, Ledger())[0]
 
 
-@dataclass(frozen=True)
-class Survey:
-    """The scenes of all batches in their regions, and how they are to be judged."""
-
-    scenes: RegionScenes
-    regions: pd.DataFrame
-    rule: Rule
-    attrs: dict[str, Any]
-    #: The dimensions of tests, and their labels.
-    tests: tuple[Hashable, ...]
-    labels: dict[Hashable, xr.Variable]
-
-    @classmethod
-    def of(
-        cls,
-        roles: Roles,
-        regions: Any,
-        tolerance: Any,
-        noise: Noise,
-        alpha: float,
-        onset: bool,
-        saved: xr.Dataset | None,
-        unturned: Roles | None = None,
-    ) -> tuple["Survey", Array]:
-        """With the batch's scene table, if it is a stack.
-
-        ``unturned`` holds vx, vy and the model, if ``roles`` were turned along its flow.
-        """
-        null, limit = null_of(noise), tolerances.parse(tolerance, roles)
-        rule = rule_of(null, onset=onset)
-        before = 0 if saved is None else saved.sizes.get(saved.attrs["scene_dim"], 1)
-        found = products.locate(roles.dataset(), regions, before + scenes.count(roles), MOST_CELLS)
-        attrs = {
-            "alpha": alpha,
-            "noise": recorded(noise),
-            "rule": rule.name,
-            "tolerance": limit.text,
-        }
-        attrs |= table.describe(found, roles)
-        layers = found.layers or [xr.Variable((), np.int32(0))]
-        batch, rows = scenes.reduce(
-            roles, layers, len(found.table), limit.values, null.weighing(noise), unturned
-        )
-        listed = found.table
-        if saved is not None:
-            tests = [dim for dim in saved["overall_sums"].dims if dim != "region_term"]
-            resuming.check_same(saved, attrs, _FIXED, tests, roles)
-            earlier, known = table.read(saved, roles)
-            if (
-                earlier.means.mean.shape[-2] != saved.attrs["scenes"]
-                or len(known) != saved.attrs["region_count"]
-            ):
-                raise InputError(
-                    "resume= needs a whole table, but this one was cut. Cut the data instead."
-                )
-            # Later points may fall in tiles that had none.
-            listed = pd.concat([known, listed[~listed.index.isin(known.index)]])
-            earlier = earlier.on_regions(known.index.get_indexer(listed.index))
-            batch = earlier.then(batch.on_regions(found.table.index.get_indexer(listed.index)))
-        attrs |= {"scenes": batch.means.mean.shape[-2], "region_count": len(listed)}
-        labels = stored.kept_coords(roles.residual, roles.tests)
-        return cls(batch, listed, rule, attrs, roles.tests, labels), rows
-
-    @classmethod
-    def stored(cls, saved: xr.Dataset, roles: Roles) -> "Survey":
-        """That of a table in memory. ``roles`` are of data with its dimensions of tests."""
-        own = replace(
-            roles,
-            residual=saved["overall_sums"].isel(region_term=0).transpose(*roles.tests),
-            chosen=None,
-        )
-        labels = stored.kept_coords(own.residual, roles.tests)
-        return cls(
-            *table.read(saved, own), RULES[saved.attrs["rule"]], saved.attrs, roles.tests, labels
-        )
-
-    def computed(self) -> "Survey":
-        import dask
-
-        return self.with_arrays(*dask.compute(*self.arrays))
-
-    @property
-    def arrays(self) -> tuple[Array, ...]:
-        return (self.scenes.totals, *self.scenes.means)
-
-    def with_arrays(self, totals: Array, *means: Array) -> "Survey":
-        return replace(self, scenes=replace(self.scenes, means=SceneMeans(*means), totals=totals))
-
-    def overall(self, judged: Judged) -> pd.DataFrame:
-        """A row for each test, over all its observations."""
-        frame = pd.DataFrame(
-            {name: values[..., -1].ravel() for name, values in judged._asdict().items()}
-        )
-        shape = dict(zip(self.tests, judged.bias.shape, strict=False))
-        names = self.labels.get("component", xr.Variable((), "")).set_dims(shape)
-        return frame.assign(component=names.transpose(*shape).values.ravel().astype(str))
-
-    @property
-    def has_onset(self) -> bool:
-        return self.rule.onset is not None
-
-    def advanced(self) -> "Survey":
-        """With any bets that begin at every scene brought up to date."""
-        if self.rule.onset is None:
-            return self
-        return replace(self, scenes=judgement.advanced(self.scenes, self.rule.onset))
-
-    def judged(self) -> Judged:
-        return judgement.judge(self.scenes, self.rule, self.attrs["alpha"])
-
-    def audited(
-        self, judged: Judged, rows: Array, roles: Roles, noise: Noise, earlier: Ledger
-    ) -> tuple[Audit, Array]:
-        """With a zero that waits until the batch is known to be new."""
-        totals, batch = _totals(self.scenes, judged), Ledger.of_batch(roles, scene_table=rows)
-        ledger, zero, concerns = audit.enter(earlier, batch, roles, noise, totals.sigma)
-        alpha, change = self.attrs["alpha"], _change(self, judged)
-        return Audit.of(ledger, roles, noise, self.rule, alpha, totals, change, concerns), zero
-
-    def flags(self, judged: Judged) -> Array:
-        shared = self.tests.index("component") if "component" in self.tests else None
-        return judgement.flags(judged, self.attrs["alpha"], shared)
-
-    def erratic(self, judged: Judged) -> Array:
-        """For each test, whether a flag may be due to the scatter of its region's scenes."""
-        return (self.flags(judged) & (judged.scatter[..., :-1] > 1)).any(axis=-1)
-
-    def table(self, judged: Judged, more: dict[Any, Any]) -> xr.Dataset:
-        flagged = self.flags(judged)
-        return table.pack(
-            self.scenes, judged, flagged, self.regions, self.labels, self.tests, self.attrs, more
-        )
+def _reduce(
+    roles: Roles, given: Any, tolerance: Any, noise: Noise, rule: Rule, saved: xr.Dataset | None
+) -> tuple[RegionScenes, Array, SceneStats]:
+    """Return a batch's scenes, the rows by which a stack's are known again, and its table."""
+    earlier = 0 if saved is None else int(saved.attrs["scenes"])
+    weighing = null_of(noise).weighing(noise)
+    regions = Regions.of(
+        roles, given, tolerance, weighing, earlier=earlier, with_speed=rule.replays
+    )
+    questions = [regions.question]
+    if not is_record(roles):
+        questions.append(noise_sample.question(roles, earlier, noise_sample.effort(rule)))
+    stats = SceneStats.of(roles, roles.observations(), questions)
+    terms = regions.terms(stats)
+    scenes = RegionScenes.of(stats, regions, terms)
+    return scenes, None if is_record(roles) else sums.scene_rows(terms, scenes.means), stats
 
 
-def _change(survey: Survey, judged: Judged) -> Change:
-    """The onset in the region with most evidence, if that is much."""
-    if not survey.has_onset:
-        return Change()
+def _audit(
+    scenes: RegionScenes,
+    judged: Judged,
+    rows: Array,
+    stats: SceneStats,
+    noise: Noise,
+    rule: Rule,
+    alpha: float,
+    earlier: Ledger,
+) -> tuple[Audit, Array]:
+    """Return the audit, with a zero that waits until the batch is known to be new."""
+    roles, totals = stats.roles, _totals(scenes, judged)
+    batch = Ledger.of_batch(roles, scene_table=rows)
+    ledger, zero, concerns = audit.enter(earlier, batch, roles, stats, noise, totals.sigma)
+    change = Change() if rule.onset is None or rule.replays else _change(judged)
+    return Audit.of(ledger, roles, noise, rule, alpha, totals, change, concerns), zero
+
+
+def _change(judged: Judged) -> Change:
+    """Return the onset in the region with most evidence, if that is much."""
     log_e = np.where(judged.n_obs > 0, judged.log_e, -np.inf)
     leading = (log_e == log_e.max(axis=-1, keepdims=True)) & (log_e > 1)
     step = np.where(leading, judged.onset_step, np.inf).min(axis=-1)
     return Change((), np.where(np.isfinite(step), step, np.nan))
 
 
-def _totals(found: RegionScenes, judged: Judged) -> Totals:
-    sums = RegionTotals(*(found.totals[..., term] for term in range(len(RegionTotals._fields))))
-    count, weight = sums.count[..., -1], sums.weight[..., -1]
-    power: Array = np.where(judged.n_obs > 0, judged.bias**2 * judged.n_obs, 0)[..., :-1].sum(
-        axis=-1
+def _totals(scenes: RegionScenes, judged: Judged) -> Totals:
+    whole = RegionTotals(
+        *(scenes.totals[..., -1, term] for term in range(len(RegionTotals._fields)))
     )
-    sigma = np.sqrt(count / np.where(weight > 0, weight, 1))
-    return Totals(count, sums.weighted_squares[..., -1], sigma, power / np.maximum(count, 1))
+    power: Array = np.where(judged.n_obs > 0, judged.bias**2 * judged.n_obs, 0)[..., :-1]
+    sigma = np.sqrt(whole.count / np.where(whole.weight > 0, whole.weight, 1))
+    steady = power.sum(axis=-1) / np.maximum(whole.count, 1)
+    return Totals(whole.count, whole.weighted_squares, sigma, steady)

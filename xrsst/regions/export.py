@@ -58,7 +58,11 @@ def rows(table: xr.Dataset) -> pd.DataFrame:
         raise InputError(
             "This needs the Dataset that xrsst.by_region returned, with its attributes."
         )
-    names = [name for name in (*_COLUMNS, "onset", "bias_since", "reliable") if name in table]
+    names = [
+        name
+        for name in (*_COLUMNS, "onset", "bias_since", "reliable", "breakdown", "speed")
+        if name in table
+    ]
     part = table[names].compute()
     dims = ["region", *(dim for dim in part["bias"].dims if dim != "region")]
     unused = [n for n, coord in part.coords.items() if "region" not in coord.dims and n not in dims]

@@ -1,27 +1,29 @@
 """From the scenes' means to each region's bias, its interval and its flag."""
 
-from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from xrsst._errors import InputError
-from xrsst.betting import Onset, RegionTotals, Rule, Series
+from xrsst._pairs import Pairs
+from xrsst.betting import RegionTotals, Rule, SceneMeans, Series
+from xrsst.betting._series import RegionEvidence
 from xrsst.engine import lazy
-from xrsst.engine import onset as onsets
 from xrsst.engine.lazy import BUDGET, Array
 from xrsst.engine.noise_measures import chance_of_variance
-from xrsst.engine.onset import Onsets
 from xrsst.noise._faults import ERRORS
 from xrsst.regions.scenes import RegionScenes
+from xrsst.regions.sums import COMPONENT
 
 #: Small, since every flagged region has this chance of being doubted in vain.
 _CHANCE = 1e-4
+#: Noise explains a bias of up to so many standard errors, for the breakdown factor.
+_EXPLAINED = 1.96
 
 
 class Judged(NamedTuple):
-    """Over (…, region), with NaN for a region that was not tested. The last is everywhere."""
+    """Over (…, region), with NaN for a region that was not tested. The last is the whole area."""
 
     bias: Array
     lower: Array
@@ -30,6 +32,9 @@ class Judged(NamedTuple):
     tolerance: Array
     rmse: Array
     chi2: Array
+    breakdown: Array
+    #: The modelled speed, or 0 where it is not known.
+    speed: Array
     #: With onsets: the scene, from 0, at which the error began, and the mean residual since.
     onset_step: Array
     bias_since: Array
@@ -39,92 +44,100 @@ class Judged(NamedTuple):
     n_obs: Array
 
 
-def advanced(scenes: RegionScenes, onset: Onset) -> RegionScenes:
-    """With the bets of the scenes that its state of the onsets has not yet seen."""
-    new = [np.moveaxis(values[..., scenes.onset_scenes :, :], -2, -1) for values in scenes.means]
-    size, state = onsets.size(onset.region_experts), scenes.onset_state
-    state = np.broadcast_to(0.0, (*new[0].shape[:-1], size)) if state is None else state
-    bet = partial(_advance, onset.region_gains, onset.region_experts)
-    state = lazy.over_tests(
-        bet, state.ndim - 1, (size,), *_by_regions(new[0], new[1], new[3], state)
-    )
-    return replace(scenes, onset_state=state, onset_scenes=scenes.means.mean.shape[-2])
-
-
-def _advance(gains: Any, experts: int, *arrays: np.ndarray) -> np.ndarray:
-    *series, state = arrays
-    priors, length = np.full(experts, 1 / experts), max(1, BUDGET // max(state.size, 1))
-    for start in range(0, series[0].shape[-1], length):
-        part = [values[..., start : start + length] for values in series]
-        state = onsets.advance(gains(*part), np.isfinite(part[0] + part[1]), priors, state)[1]
-    return state
-
-
-def _by_regions(first: Array, *others: Array) -> tuple[Array, ...]:
-    """Arrays (…, region, any), the first in chunks of whole regions if any of them is lazy."""
-    if not lazy.is_lazy(first, *others):
-        return first, *others
-    lead = first.chunks[:-2] if lazy.is_lazy(first) else (-1,) * (first.ndim - 2)
-    return lazy.chunked(first, (*lead, max(1, BUDGET // max(first.shape[-1], 1)), -1)), *others
-
-
 def judge(scenes: RegionScenes, rule: Rule, alpha: float) -> Judged:
-    series = [np.moveaxis(values, -2, -1) for values in scenes.means]
-    arrays = _by_regions(*series, scenes.totals, *[scenes.onset_state] * (rule.onset is not None))
-    size = (len(Judged._fields),)
-    found = lazy.over_tests(partial(_judge, rule, alpha), series[0].ndim - 1, size, *arrays)
-    return Judged(*(found[..., field] for field in range(size[0])))
+    """Judge every region, lazily if the scenes are lazy."""
+    arrays = [*(np.swapaxes(values, -1, -2) for values in scenes.means), scenes.totals]
+    if lazy.is_lazy(*arrays):
+        lead = arrays[0].chunks[:-2] if lazy.is_lazy(arrays[0]) else (-1,) * len(scenes.tests)
+        arrays[0] = lazy.chunked(arrays[0], (*lead, max(1, BUDGET // max(scenes.count, 1)), -1))
+    of_block = partial(_of_block, rule, alpha, Pairs.of(scenes.pairs), scenes.has_sigma)
+    size = len(Judged._fields)
+    fields = lazy.over_tests(of_block, len(scenes.tests) + 1, (size,), *arrays)
+    return Judged(*(fields[..., field] for field in range(size)))
 
 
-def flags(judged: Judged, alpha: float, shared: int | None) -> Array:
-    """For all regions but the last. Those along the axis ``shared`` of tests count together."""
+def series_of(scenes: RegionScenes) -> Series:
+    """Return scenes that are in memory as a rule takes them."""
+    means = SceneMeans(*(np.swapaxes(values, -1, -2) for values in scenes.means))
+    totals = RegionTotals(*np.moveaxis(scenes.totals, -1, 0))
+    return Series(means, totals, Pairs.of(scenes.pairs), scenes.has_sigma)
+
+
+def _of_block(
+    rule: Rule, alpha: float, pairs: Pairs, has_sigma: bool, *arrays: np.ndarray
+) -> np.ndarray:
+    *means, totals = arrays
+    series = Series(SceneMeans(*means), RegionTotals(*np.moveaxis(totals, -1, 0)), pairs, has_sigma)
+    if not len(pairs.start) or rule.regions is None:
+        return np.stack(untested(totals), axis=-1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.stack(judged(series, rule.regions(series, alpha), rule), axis=-1)
+
+
+def untested(totals: np.ndarray) -> Judged:
+    """Return only the counts of regions with these ``RegionTotals``."""
+    return Judged(*np.full((len(Judged._fields) - 1, *totals.shape[:-1]), np.nan), totals[..., 0])
+
+
+def judged(series: Series, evidence: RegionEvidence, rule: Rule) -> Judged:
+    """Put a rule's evidence together with the plain figures of each region."""
+    totals = series.totals
+    with np.errstate(divide="ignore", invalid="ignore"):
+        excess = np.maximum(np.abs(evidence.bias) - series.mean_tolerance, 0)
+        sigma = series.average(series.scenes.sigma) if series.has_sigma else np.nan
+        fields = (
+            evidence.bias,
+            evidence.lower,
+            evidence.upper,
+            evidence.log_e,
+            series.mean_tolerance,
+            np.sqrt(totals.squares / totals.count),
+            totals.weighted_squares / totals.count,
+            excess / (_EXPLAINED * sigma),
+            series.average(series.scenes.speed),
+            evidence.onset,
+            evidence.since,
+            _scatter(series, np.asarray(evidence.onset)) if rule.trusts_errors else 1.0,
+        )
+    return Judged(*(np.where(totals.count > 0, field, np.nan) for field in fields), totals.count)
+
+
+def flags(scenes: RegionScenes, judged: Judged, alpha: float, *, allow_none: bool = False) -> Array:
+    """Flag all regions but the last. A test's components count together."""
     both = np.stack([judged.log_e, judged.n_obs], axis=-1)
+    shared = scenes.tests.index(COMPONENT) if COMPONENT in scenes.tests else None
     both = both[..., None, :, :] if shared is None else np.moveaxis(both, shared, -3)
     shape = (both.shape[-3], both.shape[-2] - 1)
-    found = lazy.over_tests(partial(_discoveries, alpha), both.ndim - 3, shape, both) > 0
-    return found[..., 0, :] if shared is None else np.moveaxis(found, -2, shared)
+    flagged = (
+        lazy.over_tests(partial(_discoveries, alpha, allow_none), both.ndim - 3, shape, both) > 0
+    )
+    return flagged[..., 0, :] if shared is None else np.moveaxis(flagged, -2, shared)
 
 
-def _judge(rule: Rule, alpha: float, *arrays: np.ndarray) -> np.ndarray:
-    mean, error, sigma, tolerance, packed, *state = arrays
-    totals = RegionTotals(*np.moveaxis(packed, -1, 0))
-    found = np.full((*totals.count.shape, len(Judged._fields)), np.nan)
-    if mean.shape[-1] and rule.regions is not None:
-        # The bets are tuned to a bias that the first scene's errors fix, before it is seen.
-        first = np.argmax(error > 0, axis=-1, keepdims=True)
-        sizes = (np.take_along_axis(values, first, axis=-1)[..., 0] for values in (sigma, error))
-        with np.errstate(divide="ignore", invalid="ignore"):
-            series = Series(
-                mean, error, tolerance, totals, np.maximum(next(sizes), 2 * next(sizes))
-            )
-            log_e, lower, upper = rule.regions(series, alpha)
-            fit = np.sqrt(totals.squares / totals.count), totals.weighted_squares / totals.count
-            start = since = np.full(log_e.shape, np.nan)
-            if state:
-                log_e, start, since = _since(series, Onsets.of(state[0]))
-            scatter = _scatter(series, start) if rule.trusts_errors else np.ones(log_e.shape)
-            values = series.bias, lower, upper, log_e, series.mean_tolerance, *fit, start, since
-        found[..., :-1] = np.where(
-            totals.count[..., None] > 0, np.stack([*values, scatter], axis=-1), np.nan
-        )
-    found[..., -1] = totals.count
-    return found
+def reaching_the_tolerance(judged: Judged, established: Array) -> Judged:
+    """Widen the interval of each bias that is not established, so that it does not seem to be."""
+    return judged._replace(
+        lower=np.where(established, judged.lower, np.minimum(judged.lower, judged.tolerance)),
+        upper=np.where(established, judged.upper, np.maximum(judged.upper, -judged.tolerance)),
+    )
 
 
-def _since(series: Series, bets: Onsets) -> tuple[np.ndarray, ...]:
-    """log E, the onset, and the mean residual from it on."""
-    experts = bets.experts.shape[-1]
-    log_e = np.logaddexp.reduce(bets.log_wealth, axis=-1) - np.log(experts)
-    start = bets.likeliest(np.ones(experts))
-    weight = series.precision * (np.arange(series.mean.shape[-1]) >= start[..., None])
-    since = np.where(weight > 0, weight * series.mean, 0).sum(axis=-1) / weight.sum(axis=-1)
-    return np.where(series.information > 0, log_e, np.nan), start, since
+def with_only(judged: Judged, flagged: Array) -> Judged:
+    """Widen the intervals of the regions that are not flagged in that way."""
+    is_whole_area = np.ones((*flagged.shape[:-1], 1), bool)
+    return reaching_the_tolerance(judged, np.concatenate([flagged, is_whole_area], -1))
+
+
+def is_erratic(judged: Judged, flagged: Array) -> Array:
+    """Tell for each test whether a flag may be due to the scatter of its region's scenes."""
+    return (flagged & (judged.scatter[..., :-1] > 1)).any(axis=-1)
 
 
 def _scatter(series: Series, start: np.ndarray) -> np.ndarray:
-    """Of each region's scenes from its onset on, or else of all of them."""
-    weight = series.precision * ~(np.arange(series.mean.shape[-1]) < start[..., None])
-    mean, information = np.where(weight > 0, series.mean, 0), weight.sum(axis=-1)
+    """Measure it in each region's scenes from its onset on, or else in all of them."""
+    scenes = series.scenes.mean
+    weight = series.precision * ~(np.arange(scenes.shape[-1]) < start[..., None])
+    mean, information = np.where(weight > 0, scenes, 0), weight.sum(axis=-1)
     bias = np.einsum("...s,...s", weight, mean) / information
     mean -= bias[..., None]
     freedom = np.count_nonzero(weight, axis=-1) - 1
@@ -134,10 +147,10 @@ def _scatter(series: Series, start: np.ndarray) -> np.ndarray:
     return np.where(established & ~clear, np.sqrt(ratio), 1.0)
 
 
-def _discoveries(alpha: float, both: np.ndarray) -> np.ndarray:
+def _discoveries(alpha: float, allow_none: bool, both: np.ndarray) -> np.ndarray:
     """e-BH (Wang and Ramdas 2022), which bounds the false discovery rate under any dependence."""
     log_e, count = both[..., :-1, 0], both[..., 1]
-    if count[..., -1].any() and not count[..., :-1].any():
+    if count[..., -1].any() and not (count[..., :-1].any() or allow_none):
         raise InputError(
             "No region holds an observation. Check that the regions cover the data within any "
             "mask, and that they are larger than a pixel."

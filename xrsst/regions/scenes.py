@@ -1,189 +1,144 @@
-"""Each scene's mean residual in each region, with its standard error."""
+"""All the scenes so far in their regions, on which a table of regions rests."""
 
+import json
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from functools import partial
-from itertools import pairwise
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
+from xrsst import _pairs
 from xrsst._input import loaded
 from xrsst._roles import Roles
-from xrsst.betting import RegionTotals
-from xrsst.diagnostics.ledger import STEP, is_record, step_labels
-from xrsst.engine import lazy, regions, scene_table
+from xrsst.betting import SceneMeans
+from xrsst.diagnostics import stored
+from xrsst.diagnostics.ledger import STEP, step_labels
+from xrsst.diagnostics.stats import SceneStats, pairs_of
 from xrsst.engine.lazy import Array
-from xrsst.engine.regions import Regioned, RegionSums, Unturned
-from xrsst.engine.scene_table import SceneTable
-from xrsst.engine.weighing import Weighing
-
-
-class SceneMeans(NamedTuple):
-    """Over (…, scene, region), with NaN where a scene saw nothing. The last is everywhere."""
-
-    mean: Array
-    error: Array
-    #: The means of σ and of the tolerance.
-    sigma: Array
-    tolerance: Array
+from xrsst.products import as_text, find_crs
+from xrsst.regions.sums import COMPONENT, Regions
 
 
 @dataclass(frozen=True)
 class RegionScenes:
-    """All that a table of regions rests on."""
+    """Its arrays begin with the axes of the tests, and their last region is the whole area."""
 
+    #: Over (…, scene, region); and ``RegionTotals`` over (…, region, term).
     means: SceneMeans
-    #: (…, region, term) of ``RegionTotals``.
     totals: Array
-    #: The dimension of scenes, if they have one, and their labels.
+    #: A row for each region but the last.
+    regions: pd.DataFrame
+    #: The dimensions of the tests, and their labels.
+    tests: tuple[Hashable, ...]
+    test_labels: dict[Hashable, xr.Variable]
+    #: The dimension of scenes, if they have one; their labels; and their table of ``Pairs``.
     sequence: str | None
     labels: dict[str, xr.Variable]
-    #: For bets that begin at every step: their state (…, region, term), after this many scenes.
-    onset_state: Array = None
-    onset_scenes: int = 0
+    pairs: np.ndarray
+    #: The attributes that say what the regions are, and how they were summed.
+    attrs: dict[str, Any]
+
+    @classmethod
+    def of(
+        cls, stats: SceneStats, regions: Regions, terms: Array, components: list[str] | None = None
+    ) -> "RegionScenes":
+        """Return a batch's scenes, from the terms that ``regions`` has read from its table."""
+        roles, located = stats.roles, regions.map
+        test_labels = stored.kept_coords(roles.residual, roles.tests)
+        if components is not None:
+            test_labels = {n: v for n, v in test_labels.items() if COMPONENT not in v.dims}
+            test_labels[COMPONENT] = xr.Variable(COMPONENT, np.array(components, object))
+        crs = find_crs(roles.residual)
+        units = {name: str(place.attrs.get("units", "")) for name, place in roles.places.items()}
+        attrs = {
+            "tolerance": regions.tolerance.text,
+            "has_sigma": "yes" if roles.has_sigma else "no",
+            "region_kind": located.kind,
+            "regions": f"{located.kind} {located.identity}".strip(),
+            "comment": " ".join(located.notes),
+            "crs": "" if crs is None else as_text(crs),
+            "residual_units": roles.units,
+            "coordinate_units": json.dumps(units),
+        }
+        means = regions.means(stats, terms, components)
+        scenes = _labels(roles, regions.dates)
+        return cls(*means, located.table, roles.tests, test_labels, *scenes, attrs)
+
+    @property
+    def count(self) -> int:
+        return len(self.pairs)
+
+    @property
+    def has_sigma(self) -> bool:
+        return self.attrs.get("has_sigma") != "no"
+
+    @property
+    def components(self) -> list[str]:
+        """The label of each test, where the only tests are components."""
+        return np.ravel(self.test_labels.get(COMPONENT, "")).astype(str).tolist()
 
     def then(self, later: "RegionScenes") -> "RegionScenes":
+        """Add a later batch, whose points may fall in tiles that had none."""
+        known = self.regions
+        regions = pd.concat([known, later.regions[~later.regions.index.isin(known.index)]])
+        first, second = self._on_regions(regions), later._on_regions(regions)
         dated = "time" in self.labels and "time" in later.labels
         labels = {
             name: xr.Variable.concat([self.labels[name], values], STEP)
             for name, values in later.labels.items()
             if name in self.labels
         }
-        return RegionScenes(
-            SceneMeans(
-                *(
-                    np.concatenate(both, axis=-2)
-                    for both in zip(self.means, later.means, strict=True)
-                )
-            ),
-            self.totals + later.totals,
-            self.sequence or later.sequence or ("time" if dated else "step"),
-            labels,
-            self.onset_state,
-            self.onset_scenes,
+        joined = (np.concatenate(both, -2) for both in zip(first.means, second.means, strict=True))
+        return replace(
+            second,
+            means=SceneMeans(*joined),
+            totals=first.totals + second.totals,
+            sequence=self.sequence or later.sequence or ("time" if dated else "step"),
+            labels=labels,
+            pairs=_pairs.joined(self.pairs, later.pairs),
         )
 
-    def on_regions(self, rows: np.ndarray) -> "RegionScenes":
-        """With these of its regions, where −1 stands for one that it has not seen."""
-        if np.array_equal(rows, np.arange(self.totals.shape[-2] - 1)):
-            return self
+    def at(self, scenes: np.ndarray) -> "RegionScenes":
+        """Return some of the scenes. Their totals take σ as even over each scene in a region."""
+        means = SceneMeans(*(values[..., scenes, :] for values in self.means))
+        count, weight = means.count, means.sigma**-2
+        squares = count * means.mean**2 + (count > 1) * (count * means.scatter) ** 2
+        terms = count, squares, count * weight, count * weight * means.mean, weight * squares
+        totals = np.stack([np.nansum(term, axis=-2) for term in terms], axis=-1)
+        labels = {name: values[scenes] for name, values in self.labels.items()}
+        return replace(self, means=means, totals=totals, labels=labels, pairs=self.pairs[scenes])
+
+    def whole_area(self) -> "RegionScenes":
+        """Return the scenes without their regions."""
+        means = SceneMeans(*(values[..., -1:] for values in self.means))
+        return replace(self, means=means, totals=self.totals[..., -1:, :], regions=self.regions[:0])
+
+    def _on_regions(self, regions: pd.DataFrame) -> "RegionScenes":
+        rows = self.regions.index.get_indexer(regions.index)
+        if np.array_equal(rows, np.arange(len(self.regions))):
+            return replace(self, regions=regions)
         known, at = np.append(rows >= 0, True), np.append(rows, -1)
         means = SceneMeans(*(np.where(known, values[..., at], np.nan) for values in self.means))
-        state = self.onset_state
-        if state is not None:  # A new region has let the earlier steps go by.
-            fresh = self.onset_scenes * (np.arange(state.shape[-1]) == 0)
-            state = np.where(known[:, None], state[..., at, :], fresh)
         totals = self.totals[..., at, :] * known[:, None]
-        return replace(self, means=means, totals=totals, onset_state=state)
+        return replace(self, means=means, totals=totals, regions=regions)
 
 
-def count(roles: Roles) -> int:
-    dates = _dates(roles)
-    return roles.steps if dates is None else int(dates.values.max(initial=0)) + 1
-
-
-def reduce(
-    roles: Roles,
-    layers: list[xr.Variable],
-    regions_count: int,
-    tolerance: xr.Variable,
-    weighing: Weighing,
-    unturned: Roles | None,
-) -> tuple[RegionScenes, Array]:
-    """The batch's scenes, and for a stack its undated scene table. A record is one step."""
-    size, scenes, dates = regions_count + 1, count(roles), _dates(roles)
-    layers = [*layers, xr.Variable((), np.int32(regions_count))]
-    if dates is not None:  # One step holds every date, so a label tells the date too.
-        offsets = dates * size
-        layers = [(layer + offsets).where(layer >= 0, -1).astype(np.int32) for layer in layers]
-    given = Regioned(
-        roles.observations(),
-        roles.laid_out(tolerance, "The tolerance"),
-        tuple(roles.laid_out(layer, "The labels of the regions") for layer in layers),
-        size * (1 if dates is None else scenes),
-    )
-    if unturned is not None:
-        model = unturned.laid_out(unturned.extras["modelled"], "The model")
-        source = Unturned(unturned.observations(), model, unturned.tests.index("component"))
-        given = given._replace(unturned=source)
-    sums, variances = regions.sums(given), weighing.region_variances(given)
-    tests = len(roles.tests)
-    constants = [
-        np.broadcast_to(
-            a.reshape(a.shape[: tests + 1]) if given.by_scene else np.nan, sums.shape[:-2]
-        )[..., None]
-        for a in (given.observations.sigma, given.tolerance)
-    ]
-    arrays = [sums, *constants, *([] if variances is None else [variances])]
-    means = lazy.over_tests(partial(_means, weighing), tests + 1, (4, given.regions), *arrays)
-    totals = lazy.summed_over_steps(
-        _totals, tests, (given.regions, len(RegionTotals._fields)), *arrays[:3]
-    )
-    table = None
-    if dates is not None:
-        means = np.moveaxis(means.reshape(*roles.shape, 4, scenes, size), -3, -2)
-        totals = totals.reshape(*roles.shape, scenes, size, -1).sum(axis=-3)
-    elif not is_record(roles):
-        table = lazy.over_tests(_table, tests + 1, (scene_table.SIZE,), *arrays[:3], means)
-    found = SceneMeans(*(means[..., field, :] for field in range(4)))
-    return RegionScenes(found, totals, *_labels(roles, dates)), table
-
-
-def _dates(roles: Roles) -> xr.Variable | None:
-    return roles.point_scenes if roles.sequence is None else None
-
-
-def _labels(roles: Roles, dates: xr.Variable | None) -> tuple[str | None, dict[str, xr.Variable]]:
+def _labels(
+    roles: Roles, dates: xr.Variable | None
+) -> tuple[str | None, dict[str, xr.Variable], np.ndarray]:
     if dates is None:
         sequence = None if roles.sequence is None else str(roles.sequence)
-        return sequence, step_labels(roles.residual.coords, sequence)
+        return sequence, step_labels(roles.residual.coords, sequence), pairs_of(roles).table()
     first = np.unique(dates.values, return_index=True)[1]
     coords = roles.residual.coords
     names = [
         n for n in ("time", "time_start", "time_end") if n in coords and coords[n].dims == ("obs",)
     ]
-    return "time", {name: xr.Variable(STEP, loaded(coords[name]).values[first]) for name in names}
-
-
-def _means(
-    weighing: Weighing,
-    terms: np.ndarray,
-    sigma: np.ndarray,
-    tolerance: np.ndarray,
-    variances: np.ndarray | None = None,
-) -> np.ndarray:
-    sums = RegionSums.of(terms, sigma, tolerance)
-    fields = (sums.residual, weighing.region_error(sums, variances), sums.sigma, sums.tolerance)
-    means = np.stack(fields, axis=-2)
-    means /= np.where(sums.count > 0, sums.count, np.nan)[..., None, :]
-    return means
-
-
-def _totals(*arrays: np.ndarray) -> np.ndarray:
-    sums = RegionSums.of(*arrays)
-    return np.stack([getattr(sums, name).sum(axis=-2) for name in RegionTotals._fields], axis=-1)
-
-
-def _table(
-    terms: np.ndarray, sigma: np.ndarray, tolerance: np.ndarray, means: np.ndarray
-) -> np.ndarray:
-    """Its patterns are the whole area, and a few groups of successive regions."""
-    edges = np.linspace(0, terms.shape[-2] - 1, scene_table.PATTERNS).astype(int)
-    groups = [terms[..., low:high, :].sum(axis=-2) for low, high in pairwise(edges)]
-    sums = RegionSums.of(np.stack([terms[..., -1, :], *groups], axis=-2), sigma, tolerance)
-    whole = RegionSums(*(values[..., 0] for values in sums))
-    # Only the whole area's variance is known, and a part's is taken as inflated no less.
-    inflation = np.nan_to_num(
-        (means[..., 1, -1] * whole.count) ** 2 / np.maximum(whole.variance, 1e-300), nan=1
-    )
-    return SceneTable(
-        0,
-        0,
-        whole.count,
-        whole.weighted_squares,
-        whole.weight,
-        sums.weighted / np.where(sums.weight > 0, sums.weight, 1),
-        sums.weight,
-        np.broadcast_to(np.maximum(inflation, 1)[..., None], sums.weight.shape),
-    ).packed()
+    labels = {name: xr.Variable(STEP, loaded(coords[name]).values[first]) for name in names}
+    spans = roles.spans()
+    sides = [np.full(len(first), np.nan)] * 2 if spans is None else [s.values[first] for s in spans]
+    each = xr.DataArray(np.zeros(dates.size), dims="obs", attrs=roles.residual.attrs)
+    each = each.assign_coords({n: c.variable for n, c in coords.items() if c.dims == ("obs",)})
+    return "time", labels, _pairs.describe(each.isel(obs=first), np.array(sides)).table()

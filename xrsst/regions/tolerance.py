@@ -18,7 +18,9 @@ _TERM = re.compile(r"(-?(?:\d+\.?\d*|\.\d+)(?:e-?\d+)?) ?(%|[a-z].*)?", re.I)
 
 
 class Tolerance(NamedTuple):
+    #: Its absolute part, and the share of the modelled speed that is added to that.
     values: xr.Variable
+    share: float
     #: How a result records it: as "20+10%", or for a field as a word and a hash.
     text: str
 
@@ -31,22 +33,14 @@ def parse(tolerance: Any, roles: Roles) -> Tolerance:
     text = "+".join(
         [f"{absolute:.10g}"] * bool(absolute or not share) + [f"{100 * share:.10g}%"] * bool(share)
     )
-    if not share:
-        return Tolerance(xr.Variable((), absolute), text)
-    model, component = roles.extras.get("modelled"), roles.residual.coords.get("component")
+    component = roles.residual.coords.get("component")
     part = component is not None and component.size == 1 and component.item() != "along"
-    if model is None or part:
+    if share and ("modelled" not in roles.extras or part):
         raise InputError(
             f"The tolerance {tolerance} is a share of the modelled speed, which these data do not "
             "give. Pass the whole Dataset of xrsst.residuals (or give --model), or use a number."
         )
-    model = model.astype(np.float64)
-    speed = (
-        (model**2).sum("component", skipna=False) ** 0.5
-        if "component" in model.dims
-        else abs(model)
-    )
-    return Tolerance(absolute + share * speed, text)
+    return Tolerance(xr.Variable((), absolute), share, text)
 
 
 def terms(tolerance: Any, units: str) -> tuple[float, float]:
@@ -86,4 +80,4 @@ def _field(field: xr.DataArray, roles: Roles) -> Tolerance:
     content = (
         np.float32(field.transpose(*sorted(field.dims, key=str)).values).tobytes() if fixed else b""
     )
-    return Tolerance(values, f"a field ({hashlib.sha256(content).hexdigest()[:8]})")
+    return Tolerance(values, 0.0, f"a field ({hashlib.sha256(content).hexdigest()[:8]})")

@@ -12,7 +12,7 @@ import xarray as xr
 
 from xrsst.diagnostics.placement import BankOnData
 from xrsst.diagnostics.ranking import ranked
-from xrsst.diagnostics.stored import BASIS, combined_dims, saved_bank, sequence_of
+from xrsst.diagnostics.stored import BASIS, combined_dims, saved_bank, saved_rule, sequence_of
 from xrsst.regions import export
 
 REJECTED, NOT_REJECTED, UNRELIABLE = "rejected", "not rejected", "unreliable"
@@ -51,15 +51,14 @@ class Regional:
     #: A row for each component, over all the observations.
     overall: pd.DataFrame
     footprint: Footprint | None
-    #: The flags under the chosen null, and whether the table's are under any correlation instead.
-    own_flags: xr.DataArray
+    #: Whether the robust test judged them, because the data contradict the noise model.
     fell_back: bool = False
-    #: Whether that was done only for regions whose own scenes scatter too much.
-    erratic: bool = False
     #: Whether a tolerance was given, so that the verdict is about the regions.
     decides: bool = False
     #: On tiles of stable ground: the median and the 90th percentile of |bias|, and their number.
     product_bias: tuple[float, float, int] | None = None
+    #: With ``by``: the regions' figures for each group, and its rows over all the observations.
+    groups: tuple[xr.Dataset, pd.DataFrame] | None = None
 
     @cached_property
     def rows(self) -> pd.DataFrame:
@@ -72,6 +71,18 @@ class Regional:
         return int(self.rows["region"].nunique())
 
     @property
+    def component(self) -> str:
+        """The component that leads the figures: the first that was observed."""
+        return str(self.overall["component"][(self.overall["n_obs"] > 0).idxmax()])
+
+    def exceeds(self, share: float) -> bool:
+        """Tell whether the clearest error is flagged, and more than this share of the speed."""
+        if not self.rows["flagged"].any():
+            return False
+        worst = self.rows.iloc[0]
+        return bool(abs(worst.get("bias_since", worst["bias"])) > share * worst["speed"])
+
+    @property
     def has_tolerance(self) -> bool:
         return bool(self.table.attrs["tolerance"] != "0")
 
@@ -82,10 +93,10 @@ class Regional:
 
 @dataclass(frozen=True)
 class Ranked:
-    #: As ``rank`` gives it, and with any regions as ``best_by_region`` does.
+    #: As ``rank`` gives it, and with the best run of any regions.
     table: xr.Dataset
     best: str
-    #: Whether the chosen null was given up for any correlation, and the factor on σ then.
+    #: Whether the robust test stands in for the noise model, and the factor on σ that it allows.
     fell_back: bool
     factor: float
 
@@ -135,16 +146,24 @@ def _units(table: xr.Dataset) -> str:
 
 
 @dataclass(frozen=True)
-class Judgement:
-    """Arrays are over the runs."""
-
+class Decision:
     verdict: str
+    #: The verdict of each run.
     each: xr.DataArray
-    #: Whether the chosen null was given up.
-    doubted: bool
-    #: Where it was: the final log E under any correlation, and the factor on σ behind it.
-    fallback_log_e: xr.DataArray | None = None
-    sigma_factor: xr.DataArray | None = None
+    #: Of the test that decides: ``log_e``, ``rejected``, ``stop``, ``p_value`` and any ``onset``,
+    #: as a result has them; and its final log E. A noise model that the user chose keeps its own.
+    evidence: xr.Dataset
+    final_log_e: xr.DataArray
+    #: The robust test's final log E, if that test stands in for the noise model; and whether it
+    #: has only a few steps.
+    fallback_log_e: xr.DataArray | None
+    is_short: bool
+    #: False where a doubt is of a kind that the robust test does not answer.
+    can_decide: bool
+
+    @property
+    def fell_back(self) -> bool:
+        return self.fallback_log_e is not None
 
 
 @dataclass(frozen=True)
@@ -153,13 +172,12 @@ class Checked:
 
     #: With the components combined.
     result: xr.Dataset
-    final_log_e: xr.DataArray
-    judgement: Judgement
+    decision: Decision
     regional: Regional | None
     #: "speed", "velocity" or another quantity's name, if known; and whether errors were stated.
     quantity: str
     has_sigma: bool
-    #: The observations, unless a resumed result holds others too.
+    #: The residuals to be drawn, unless a resumed result holds others too.
     placed: BankOnData | None
     comparison: xr.Dataset | None
     noise_check: xr.Dataset | None
@@ -168,6 +186,8 @@ class Checked:
     notes: list[str]
     #: How many scenes were new, empty and dependent, where that applies.
     scenes: dict[str, int]
+    #: How many observations were read, tested, and set aside for each reason.
+    observations: dict[str, Any]
     #: What it takes to repeat the check, as text.
     settings: dict[str, str]
     #: Of several runs. All else is then about the best of them.
@@ -184,19 +204,47 @@ class Checked:
         return not self.result.sizes["coordinate"] and saved_bank(self.result) is not None
 
     @property
+    def is_of_residuals(self) -> bool:
+        """Whether it was given residuals of no known kind, for which the answer is a pattern."""
+        return not self.quantity and "model" not in self.settings
+
+    @property
+    def evidence(self) -> xr.Dataset:
+        return self.decision.evidence
+
+    @property
     def crossed(self) -> bool:
-        """Whether E reached 1/α in any run, whatever the noise."""
-        return bool(self.result["rejected"].any())
+        """Whether the evidence of the test that decides reached 1/α in any run."""
+        return bool(self.evidence["rejected"].any())
+
+    @property
+    def is_robust(self) -> bool:
+        """Whether the evidence is the robust test's."""
+        return saved_rule(self.evidence).replays
+
+    @property
+    def rejected(self) -> xr.DataArray:
+        """For each run, whether the test that decides rejects."""
+        by_regions = self.regional is not None and self.regional.decides
+        is_own = by_regions or (self.decision.fell_back and self.is_robust)
+        return self.decision.each == REJECTED if is_own else self.evidence["rejected"]
+
+    @property
+    def fails(self) -> bool:
+        """Whether a job should fail. Without a tolerance, a doubtful crossing fails it too."""
+        by_regions = self.regional is not None and self.regional.decides
+        is_suspect = self.decision.verdict == UNRELIABLE and bool(self.result["rejected"].any())
+        return self.decision.verdict == REJECTED or (is_suspect and not by_regions)
 
     @property
     def steps(self) -> int:
-        sequence = sequence_of(self.result)
-        return 1 if sequence is None else self.result.sizes[sequence]
+        sequence = sequence_of(self.evidence)
+        return 1 if sequence is None else self.evidence.sizes[sequence]
 
     @property
     def median_stop(self) -> float:
         """Among the runs that rejected."""
-        return float(self.result["stop"].median()) if self.crossed else math.nan
+        return float(self.evidence["stop"].median()) if self.crossed else math.nan
 
     @cached_property
     def shown(self) -> xr.Dataset:

@@ -24,7 +24,7 @@ class Findings:
     @property
     def verdict(self) -> str:
         """The verdict, which is ``"rejected"``, ``"not rejected"`` or ``"unreliable"``."""
-        return self._checked.judgement.verdict
+        return self._checked.decision.verdict
 
     @property
     def caveats(self) -> list[str]:
@@ -43,6 +43,12 @@ class Findings:
     def regions(self) -> xr.Dataset | None:
         """The table of :func:`xrsst.by_region` behind the findings, or None if there is none."""
         return None if self._checked.regional is None else self._checked.regional.table
+
+    @property
+    def groups(self) -> xr.Dataset | None:
+        """The regions' figures along a further dimension ``group``, if ``by`` was given."""
+        regional = self._checked.regional
+        return None if regional is None or regional.groups is None else regional.groups[0]
 
     @property
     def ranking(self) -> xr.Dataset | None:

@@ -13,14 +13,16 @@ from typing import Any
 from xrsst._errors import require
 from xrsst.plot._evidence import draw_evidence
 from xrsst.plot._fit import fit_of
+from xrsst.plot._groups import draw_groups
 from xrsst.plot._pattern import draw_pattern, figure_size
 from xrsst.plot._plotted import plotted_result
 from xrsst.plot._ranking import draw_ranking, ranking_size
 from xrsst.plot._regions import draw_regions, is_map, map_size, rows_of
-from xrsst.plot._style import PANEL_SIZE
+from xrsst.plot._style import PANEL_SIZE, signed_label
 from xrsst.plot._timeline import draw_timeline
 from xrsst.plot._wealth import draw_wealth
-from xrsst.reporting import places, runs, sentences, times
+from xrsst.regions import export
+from xrsst.reporting import agreement, places, runs, sentences, times
 from xrsst.reporting.checked import REJECTED, UNRELIABLE, Checked, Regional, Table
 
 #: The page runs nothing and fetches nothing, whatever it is made to hold.
@@ -43,6 +45,7 @@ dl { display: grid; grid-template-columns: max-content 1fr; gap: .2rem 1.2rem; }
 dt { font-weight: 600; }
 dd { margin: 0; }
 #settings dd { font: .875rem/1.7 ui-monospace, monospace; white-space: pre-wrap; }
+summary { margin-top: 2rem; font-weight: 600; cursor: pointer; }
 figure { margin: 1rem 0; break-inside: avoid; }
 img { display: block; margin: auto; max-width: 100%; height: auto; }
 figcaption, .aside { font-size: .875rem; color: #555; }
@@ -71,6 +74,11 @@ _TIMELINE = (
 )
 _RANKING = "Each run's misfit, the best at the top. Any of the filled ones may be the best."
 _SOUND = "The noise was measured, and nothing in it contradicts the noise model."
+_ROBUST = (
+    "The test allows for outliers, for any correlation in space, and for pairs that share an "
+    "image. It learns the size of each sensor's errors from its earlier scenes."
+)
+_GROUPS = "The mean of observed minus modelled in each group of scenes."
 _LIMIT = "A bias that persists in the observations cannot be told from an error of the model."
 _FITTED = "The residuals, and a fit of the leading patterns to them."
 _LEADING = "The leading pattern alone, at its amplitude over all the data seen so far."
@@ -88,7 +96,7 @@ def page(checked: Checked) -> str:
     model = f"{len(checked.ranked.rows):,} runs" if checked.ranked else settings.get("model")
     subject = settings["observed"] + (f" against {model}" if model else "")
     question = "Which run is best, and is it wrong?" if checked.ranked else "Is the model wrong?"
-    mood = {REJECTED: "rejected", UNRELIABLE: "doubted"}.get(checked.judgement.verdict, "kept")
+    mood = {REJECTED: "rejected", UNRELIABLE: "doubted"}.get(checked.decision.verdict, "kept")
     parts = [
         _text("h1", question),
         _text("p", subject, 'class="aside"'),
@@ -98,9 +106,10 @@ def page(checked: Checked) -> str:
     # Where the verdict cannot be trusted, the reason comes before any figure.
     sections = [_where(checked), _trust(checked)]
     parts += itertools.chain(*(reversed(sections) if mood == "doubted" else sections))
-    parts += [_table(runs.by_region(checked), "regional"), *_patterns(checked)]
-    if (comparators := sentences.comparators(checked)) is not None:
-        parts.append(_table(comparators, "comparators"))
+    parts += [_table(runs.by_region(checked), "regional"), *_groups(checked)]
+    parts += _folded(
+        checked, [*_patterns(checked), _table(sentences.comparators(checked), "comparators")]
+    )
     if checked.notes:
         parts += [_text("h2", "Notes"), _list(checked.notes)]
     parts += [
@@ -123,9 +132,10 @@ def fragment(checked: Checked) -> str:
     """For a notebook: the words and tables, in the notebook's own style."""
     first, *rest = _answer(checked)
     parts = [*_ranking(checked, drawn=False), f"<p>{_text('strong', first)}</p>", _paragraphs(rest)]
-    measures = places.overall(checked) | times.when(checked) | sentences.evidence(checked)
-    parts += [_definitions(measures, "evidence")]
+    parts += [_definitions(_measures(checked), "overall")]
     parts += [_table(places.worst(checked), "worst"), _table(runs.by_region(checked), "regional")]
+    parts += [_table(agreement.table(checked), "groups")]
+    parts += _folded(checked, [_definitions(sentences.evidence(checked), "evidence")])
     parts += [_paragraphs(f"Caveat: {caveat}" for caveat in checked.caveats)]
     parts += [_paragraphs([*places.trust(checked), *(f"Note: {note}" for note in checked.notes)])]
     return re.sub(r' id="\w+"', "", f"<div>{''.join(parts)}</div>").replace("h2>", "h4>")
@@ -133,6 +143,30 @@ def fragment(checked: Checked) -> str:
 
 def _answer(checked: Checked) -> list[str]:
     return [sentences.verdict(checked), *places.where(checked)]
+
+
+def _measures(checked: Checked) -> dict[str, str]:
+    return places.overall(checked) | times.when(checked) | times.used(checked)
+
+
+def _folded(checked: Checked, parts: list[str]) -> list[str]:
+    """Fold the details away, unless the winning pattern is the answer."""
+    if checked.is_of_residuals:
+        return parts
+    return ["<details>", _text("summary", "The bets and the other tests"), *parts, "</details>"]
+
+
+def _groups(checked: Checked) -> list[str]:
+    regional, table = checked.regional, agreement.table(checked)
+    if regional is None or regional.groups is None or table is None:
+        return []
+    figures, overall = regional.groups
+    own = (
+        rows[rows["component"] == regional.component] for rows in (export.rows(figures), overall)
+    )
+    label = signed_label("bias", regional.component, checked.quantity, regional.units)
+    draw = partial(draw_groups, *own, figures.attrs["by"], label)
+    return [_table(table, "groups"), _figure(draw, (7.5, 3.4), "The bias by group", _GROUPS)]
 
 
 def _ranking(checked: Checked, *, drawn: bool) -> list[str]:
@@ -153,7 +187,7 @@ def _ranking(checked: Checked, *, drawn: bool) -> list[str]:
 def _where(checked: Checked) -> list[str]:
     if (regional := places.of_one_run(checked)) is None:
         return []
-    parts = [_definitions(places.overall(checked) | times.when(checked), "overall")]
+    parts = [_definitions(_measures(checked), "overall")]
     timeline = []
     if (series := times.series(checked)) is not None:
         draw: Callable[..., Any] = partial(draw_timeline, series)
@@ -167,13 +201,15 @@ def _where(checked: Checked) -> list[str]:
     rows, table = regional.rows, regional.table
     flagged = rows.loc[rows["flagged"], "component"].unique().tolist()
     maps = []
-    for component in flagged[:2] or [regional.overall["component"][0]]:
+    for component in flagged[:2] or [regional.component]:
         own = rows_of(table, component)
         draw = partial(draw_regions, table, own, quantity=checked.quantity, seen=_seen(regional))
         caption = _MAP if is_map(own) else _INTERVALS
         maps.append(_figure(draw, map_size(own), "The bias of each region", caption))
     located = [maps[0], _table(worst, "worst"), *maps[1:]]
-    asked_when = "onset_step" in checked.result or "time_origin" in checked.result.attrs
+    asked_when = (
+        "onsets" in checked.result.attrs.get("rule", "") or "time_origin" in checked.result.attrs
+    )
     return parts + (timeline + located if asked_when else located + timeline)
 
 
@@ -192,7 +228,7 @@ def _trust(checked: Checked) -> list[str]:
     parts = [_text("h2", "Can I trust this?")]
     if checked.caveats:
         parts.append(f'<div id="caveats"><strong>Caveats</strong>{_list(checked.caveats)}</div>')
-    sound = [] if checked.caveats else [_SOUND]
+    sound = [_ROBUST] if checked.is_robust else [] if checked.caveats else [_SOUND]
     return [*parts, _paragraphs([*sound, *places.trust(checked), _LIMIT])]
 
 
@@ -200,7 +236,7 @@ def _patterns(checked: Checked) -> list[str]:
     found = plotted_result(checked.shown, trajectory=True)
     shown = f"{_LEADING if checked.placed is None else _FITTED} {_EXPLORATORY}"
     evidence = _text("p", _METHOD, 'class="aside"')
-    if found.steps > 1:
+    if found.steps > 1 and not (checked.decision.fell_back and checked.is_robust):
         evidence = _figure(
             partial(draw_evidence, found), PANEL_SIZE, "log E and its threshold", _METHOD
         )

@@ -1,7 +1,6 @@
 """Where a model is wrong and by how much, in plain words."""
 
 import json
-import math
 import re
 from typing import Any
 
@@ -9,17 +8,22 @@ import numpy as np
 import pandas as pd
 
 from xrsst._units import length_factor
+from xrsst.engine.robust_terms import UNDERSTATED
 from xrsst.plot._style import level
 from xrsst.regions.export import tile_side
-from xrsst.reporting.checked import REJECTED, Checked, Regional, Table
+from xrsst.reporting.amounts import (
+    amount,
+    figure,
+    heading,
+    in_component,
+    label,
+    numbers,
+    share,
+    size,
+)
+from xrsst.reporting.checked import NOT_REJECTED, REJECTED, Checked, Regional, Table
+from xrsst.reporting.faults import Fault, faults, is_late
 
-#: For each component, what a positive and a negative residual say of the model.
-_FAULTS = {
-    "along": ("Too slow", "Too fast"),
-    "speed": ("Too slow", "Too fast"),
-    "across": ("Heading too far right", "Heading too far left"),
-}
-_COMPONENTS = {"along": "along the flow", "across": "across the flow"}
 _LISTED = 8
 
 
@@ -29,40 +33,89 @@ def of_one_run(checked: Checked) -> Regional | None:
 
 
 def where(checked: Checked) -> list[str]:
-    """A sentence for each kind of error that was flagged, the worst first."""
-    if (regional := of_one_run(checked)) is None:
+    """Return a sentence for each kind of error, the worst first, or else what is ruled out."""
+    if (regional := of_one_run(checked)) is None or not len(regional.rows):
         return []
-    rows, table = regional.rows, regional.table
-    tested, noun = regional.tested, _noun(regional)
-    beyond = f" by more than the tolerance of {_tolerance(regional)}" * regional.has_tolerance
-    by_fault: dict[str, list[Any]] = {}
-    for _, row in rows[rows["flagged"]].iterrows():
-        by_fault.setdefault(_fault(checked, row), []).append(row)
-    lines = []
-    for fault, group in by_fault.items():
-        worst = group[0]
-        size = _excess(worst, regional.units)
-        if table.attrs["region_kind"] == "all":
-            lines.append(f"{fault}{beyond}: by {size}.")
-        else:
-            count = f"{len(group):,} of {tested:,} {noun}{',' * bool(beyond)}{beyond}"
-            place = _place(regional, worst) + _reach(checked, regional, worst)
-            lines.append(f"{fault} in {count}. Worst: {size}, {place}.")
-    if lines and checked.judgement.verdict != REJECTED:
-        lines.insert(0, f"Tested one by one, some {noun} stand out all the same.")
-    if not lines and len(rows):
-        worst = rows.iloc[0]
-        largest = f"{_size(worst, regional.units)}{in_component(worst)}"
-        if table.attrs["region_kind"] == "all":
-            lines.append(f"Over all the data the bias is {largest}, too little to be flagged.")
-        else:
-            lines.append(
-                f"None of the {tested:,} {noun} is, on its own, shown to be wrong{beyond}. The "
-                f"most suspect has a bias of {largest}, {_place(regional, worst)}."
-            )
-    if untested := (table.sizes["region"] - tested) * (table.attrs["region_kind"] != "tiles"):
+    table, noun = regional.table, _noun(regional)
+    lines = _flagged(checked, regional)
+    if not lines and checked.decision.verdict == REJECTED:
+        lines = _spread_out(checked, regional)
+    elif not lines and checked.decision.verdict == NOT_REJECTED:
+        lines = [_ruled_out(regional)]
+    untested = (table.sizes["region"] - regional.tested) * (noun != "tiles")
+    if untested:
         lines.append(f"{untested:,} of the regions had no observation, and were not tested.")
     return lines
+
+
+def _flagged(checked: Checked, regional: Regional) -> list[str]:
+    beyond = _beyond(regional)
+    by_name: dict[str, list[Fault]] = {}
+    for fault in _faults(checked, regional, regional.rows):
+        by_name.setdefault(fault.name, []).append(fault)
+    lines = []
+    for name, (worst, *others) in by_name.items():
+        if regional.table.attrs["region_kind"] == "all":
+            lines.append(f"{name}{beyond}: by {worst.words}.{_of_the_speed(checked, worst)}")
+            continue
+        count = f"{1 + len(others):,} of {regional.tested:,} {_noun(regional)}"
+        place = _place(regional, worst.row) + _reach(checked, regional, worst.row)
+        lines.append(
+            f"{name} in {count}{',' * bool(beyond)}{beyond}. Worst: {worst.words}, {place}."
+            f"{_of_the_speed(checked, worst)}"
+        )
+    return lines
+
+
+def _spread_out(checked: Checked, regional: Regional) -> list[str]:
+    """Say what is known of an error that is shown in no single region."""
+    rows = regional.overall
+    is_clear = (rows["lower"] > rows["tolerance"]) | (rows["upper"] < -rows["tolerance"])
+    whole = _faults(checked, regional, rows.assign(flagged=is_clear, region="", bias_since=np.nan))
+    lines = [f"{f.name} on the whole, by {f.words}.{_of_the_speed(checked, f)}" for f in whole[:1]]
+    suspect = regional.rows.iloc[0]
+    largest = f"{size(suspect, regional.units)}{in_component(suspect)}"
+    if regional.table.attrs["region_kind"] == "all":
+        return lines or [f"Over all the data the bias is {largest}, too little to be flagged."]
+    return [
+        *lines,
+        f"None of the {regional.tested:,} {_noun(regional)} is, on its own, shown to be wrong"
+        f"{_beyond(regional)}. The most suspect has a bias of {largest}, "
+        f"{_place(regional, suspect)}.",
+    ]
+
+
+def _ruled_out(regional: Regional) -> str:
+    """Say how large an error the intervals exclude, in the component where that is largest."""
+    whole = regional.overall[regional.overall["n_obs"] > 0]
+    limit = np.maximum(whole["upper"], -whole["lower"]).max(skipna=False)
+    if not np.isfinite(limit):
+        return "So far there are too few scenes to rule out an error of any size."
+    speed = whole["speed"].iloc[0]
+    is_speed = "along" in whole["component"].values and speed > limit
+    relative = f", or {share(limit, speed)} the modelled speed," if is_speed else ""
+    words = f"A mean error of more than {amount(limit, regional.units)}{relative} is ruled out"
+    rows = regional.rows
+    typical = np.maximum(rows["upper"], -rows["lower"]).groupby(rows["region"]).max().median()
+    if regional.table.attrs["region_kind"] != "all" and np.isfinite(typical):
+        words += f", and in half of the {_noun(regional)} one of more than {figure(typical)}"
+    return f"{words}. A smaller error may remain."
+
+
+def _faults(checked: Checked, regional: Regional, rows: pd.DataFrame) -> list[Fault]:
+    has_flow = "along" in regional.overall["component"].values
+    return faults(rows, checked.quantity, regional.units, has_flow=has_flow)
+
+
+def _of_the_speed(checked: Checked, fault: Fault) -> str:
+    is_speed = fault.row["component"] in ("along", "across") or checked.quantity == "speed"
+    if not (is_speed and fault.row["speed"] > 0):
+        return ""
+    return f" That is {share(fault.size, fault.row['speed'])} the modelled speed."
+
+
+def _beyond(regional: Regional) -> str:
+    return f" by more than the tolerance of {_tolerance(regional)}" * regional.has_tolerance
 
 
 def overall(checked: Checked) -> dict[str, str]:
@@ -72,11 +125,13 @@ def overall(checked: Checked) -> dict[str, str]:
     parts = [row for _, row in regional.overall.iterrows() if row["n_obs"]]
     count = sum(row["n_obs"] for row in parts)
     lines = {
-        "Bias": "; ".join(f"{_size(row, regional.units)}{in_component(row)}" for row in parts[:2]),
+        "Bias": "; ".join(f"{size(row, regional.units)}{in_component(row)}" for row in parts[:2]),
         "RMSE": "; ".join(
             amount(row["rmse"], regional.units) + in_component(row) for row in parts[:2]
         ),
     }
+    if any(is_late(row) for _, row in regional.rows.head(_LISTED).iterrows()):
+        lines["Bias"] += ", over the whole record"
     if checked.has_sigma:
         chi2 = sum(row["chi2"] * row["n_obs"] for row in parts) / count
         lines["χ²"] = f"{figure(chi2, chi2 / 10)} for each observation, where noise alone gives 1"
@@ -89,17 +144,18 @@ def worst(checked: Checked) -> Table | None:
     rows, alpha = regional.rows, regional.table.attrs["alpha"]
     flagged = rows[rows["flagged"]]
     shown = flagged.head(_LISTED) if len(flagged) else rows.head(3)
-    began = "onset" in rows and len(flagged) > 0
+    named = {fault.row.name: fault.name.lower() for fault in _faults(checked, regional, flagged)}
+    began = any(is_late(row) for _, row in shown.iterrows())
     cells = [
         [
             _place(regional, row).partition(" ")[2],
-            _fault(checked, row).lower() if row["flagged"] else _unflagged(row),
-            *_numbers(row),
+            named.get(index, "pointing the wrong way") if row["flagged"] else _unflagged(row),
+            *numbers(row),
             figure(row["rmse"]),
             f"{row['n_obs']:,}",
             *([label(row["onset"]), f"{row['bias_since']:+,.3g}"] if began else []),
         ]
-        for _, row in shown.iterrows()
+        for index, row in shown.iterrows()
     ]
     footnote = (
         "The bias is observed minus modelled, and the clearest come first. Of the flagged regions, "
@@ -120,15 +176,12 @@ def trust(checked: Checked) -> list[str]:
     if (regional := checked.regional) is None:
         return []
     lines = []
-    if regional.fell_back and regional.rows["lower"].isna().all():
-        lines.append("No interval can be given until the caveats are mended.")
-    elif regional.fell_back:
+    if regional.fell_back:
+        raised = f", and for {UNDERSTATED:g} times the stated σ" * checked.decision.is_short
         lines.append(
-            "Because of the caveats, the regions' intervals and flags allow for any correlation, "
-            "and for a larger σ where the residuals show one."
+            "Because of the caveats, the verdict and the intervals come from the robust test, "
+            f"which allows for outliers and for any correlation{raised}."
         )
-    elif len(regional.rows) and np.isinf(regional.rows["lower"]).all():
-        lines.append("The regions' intervals are unbounded so far. More scenes will bound them.")
     if regional.product_bias is not None:
         middle, high, count = regional.product_bias
         lines.append(
@@ -139,87 +192,8 @@ def trust(checked: Checked) -> list[str]:
     return lines
 
 
-def figure(value: float, like: float | None = None) -> str:
-    """To two digits, or to as many decimals as ``like`` needs for two."""
-    size = abs(value if like is None else like)
-    if not 0 < size < math.inf:
-        return f"{value:g}"
-    decimals = 1 - math.floor(math.log10(size))
-    if decimals > 6 or abs(value) > 1e9:
-        return f"{value:.3g}"
-    return f"{round(value, max(decimals, 0)) + 0.0:,.{max(decimals, 0)}f}"
-
-
-def amount(value: float, units: str, like: float | None = None) -> str:
-    return f"{figure(value, like)} {units}".rstrip()
-
-
-def heading(name: str, units: str) -> str:
-    return name if units in ("", "1") else f"{name} [{units}]"
-
-
-def _numbers(row: Any, *, signed: bool = True) -> tuple[str, str]:
-    """The bias and its interval, to the digits that the interval warrants."""
-    sign = -1 if not signed and _too_high(row) else 1
-    bias, (lower, upper) = sign * row["bias"], sorted((sign * row["lower"], sign * row["upper"]))
-    like = upper - lower if math.isfinite(upper - lower) else None
-    texts = (figure(value, like) for value in (bias, lower, upper))
-    bias_text, low, high = (
-        f"+{t}" if signed and t[0] != "-" and t.strip("0.") else t for t in texts
-    )
-    return bias_text, f"{low} to {high}" if like is not None else "no bounds"
-
-
-def _size(row: Any, units: str, *, signed: bool = True) -> str:
-    bias, interval = _numbers(row, signed=signed)
-    return f"{bias} {units}".rstrip() + f" ({interval})"
-
-
-def _excess(row: Any, units: str) -> str:
-    """How large a flagged error is. Its direction is told in words."""
-    if "onset" in row:
-        return f"{amount(abs(row['bias_since']), units)} since about {label(row['onset'])}"
-    if (row["bias"] < 0) != _too_high(row):
-        return f"{_numbers(row, signed=False)[1]} {units}".rstrip() + " in a typical scene"
-    return _size(row, units, signed=False)
-
-
-def in_component(row: Any) -> str:
-    component = row["component"]
-    return f" {_COMPONENTS.get(component, f'in {component}')}" * bool(component)
-
-
 def _unflagged(row: Any) -> str:
     return f"not flagged ({row['component']})" if row["component"] else "not flagged"
-
-
-def _too_high(row: Any) -> bool:
-    if not math.isnan(since := row.get("bias_since", math.nan)):
-        return bool(since < 0)
-    # Bets on signs bound the typical scene, and one wild scene can pull the mean across zero.
-    return bool(row["upper"] < 0 or (row["bias"] < 0 and not row["lower"] > 0))
-
-
-def is_date(step: Any) -> bool:
-    """Of any calendar."""
-    return isinstance(step, np.datetime64 | pd.Timestamp) or hasattr(step, "calendar")
-
-
-def label(step: Any) -> str:
-    """A date, or else a step's label or position."""
-    if isinstance(step, np.datetime64):
-        return str(step.astype("M8[D]"))
-    return f"{step.year:04}-{step.month:02}-{step.day:02}" if is_date(step) else f"step {step:.10g}"
-
-
-def _fault(checked: Checked, row: Any) -> str:
-    assert checked.regional is not None
-    component = row["component"] or checked.quantity
-    if component in _FAULTS:
-        return _FAULTS[component][int(_too_high(row))]
-    at_rest = "along" in checked.regional.overall["component"].values
-    direction = "Too high" if _too_high(row) else "Too low"
-    return direction + in_component(row) + " where at rest" * at_rest
 
 
 def _noun(regional: Regional) -> str:

@@ -6,8 +6,8 @@ from typing import Any
 
 import pandas as pd
 
+from xrsst.reporting.amounts import amount, figure, heading
 from xrsst.reporting.checked import Checked, Ranked, Table
-from xrsst.reporting.places import amount, figure, heading
 
 _LISTED, _NAMED = 12, 4
 #: To lose more than this share of the observations can change the ranking, so it is said first.
@@ -77,8 +77,7 @@ def standings(checked: Checked) -> Table | None:
             f"best run is ruled out is at most {table.attrs['alpha']:.3g}."
         )
     if ranked.fell_back and table["reliable"]:
-        raised = f", and for a σ that is {ranked.factor:,.1f} times larger"
-        raised = raised if ranked.factor >= 1.05 else ""
+        raised = f", and for {ranked.factor:g} times the stated σ" * (ranked.factor > 1)
         notes.append(f"Because of the caveats, this allows for any correlation{raised}.")
     if len(rows) > len(shown):
         notes.append(f"{len(rows) - len(shown):,} more went unlisted: --json has them all.")

@@ -7,7 +7,7 @@ import xarray as xr
 from xrsst.diagnostics.stored import combined_dims, sequence_of
 from xrsst.plot._style import level
 from xrsst.plot._wealth import timed_name
-from xrsst.reporting import places, times
+from xrsst.reporting import amounts, times
 from xrsst.reporting.checked import NOT_REJECTED, REJECTED, UNRELIABLE, Checked, Table
 
 _TEST_NAMES = {
@@ -23,8 +23,7 @@ _STEP_NAMES = {None: "scene", "time": "scene", "step": "scene", "obs": "observat
 _ABOUT_THE_TOLERANCE = {
     REJECTED: "Rejected: the model is wrong by more than the tolerance.",
     NOT_REJECTED: (
-        "Not rejected: nowhere is the model shown to be wrong by more than the tolerance. The "
-        "intervals say how large an error may remain."
+        "Not rejected: in no region is the model shown to be wrong by more than the tolerance."
     ),
     UNRELIABLE: (
         "Unreliable: with the errors as stated the model would be wrong by more than the "
@@ -34,52 +33,50 @@ _ABOUT_THE_TOLERANCE = {
 
 
 def verdict(checked: Checked) -> str:
-    judged = checked.judgement
-    decides = checked.regional is not None and checked.regional.decides
-    if decides and not checked.runs:
-        timed = "time_origin" in checked.result.attrs
-        only = " The tolerance applies to the mean over time, and not to a season or a trend."
-        return _ABOUT_THE_TOLERANCE[judged.verdict] + only * timed
+    decision = checked.decision
     if checked.runs:
-        rejected = judged.each == REJECTED if decides else checked.result["rejected"]
+        rejected = checked.rejected
         along = ", ".join(map(str, checked.runs))
         counts = f"{int(rejected.sum())} of {rejected.size} runs along {along}"
         rate = f"Rejected in {counts}: a detection rate of {float(rejected.mean()):.1%}"
         return rate + (", but see the caveats." if checked.caveats else ".")
-    if judged.verdict == UNRELIABLE:
-        if checked.crossed:
+    if checked.regional is not None and checked.regional.decides:
+        timed = "time_origin" in checked.result.attrs
+        only = " The tolerance applies to the mean over time, and not to a season or a trend."
+        return _ABOUT_THE_TOLERANCE[decision.verdict] + only * timed
+    if decision.verdict == UNRELIABLE:
+        if checked.result["rejected"].any():
             return (
                 "Unreliable: the residuals hold a pattern, but the noise alone may have caused it. "
                 "See the caveats."
             )
         return "Unreliable: no pattern was found, but the test's assumptions are in doubt."
-    if judged.verdict != REJECTED:
-        return (
-            "Not rejected: these data give too little evidence of any pattern in the bank. An "
-            "error that is fainter, or of another form, may remain."
-        )
-    if judged.doubted:
-        return (
-            "Rejected: the noise is not as assumed, but the residuals hold a pattern that is too "
-            "large for noise of any correlation."
-        )
+    if decision.verdict == NOT_REJECTED:
+        if checked.is_of_residuals and not decision.fell_back:
+            return (
+                "Not rejected: these data give too little evidence of any pattern in the bank. An "
+                "error that is fainter, or of another form, may remain."
+            )
+        return "Not rejected: the noise can explain the misfit."
+    if decision.fell_back:
+        return "Rejected: the misfit is too large for noise of any correlation."
     kind = "an error" if checked.is_series else "a pattern"
     return f"Rejected: the residuals hold {kind} that the noise does not explain."
 
 
 def evidence(checked: Checked) -> dict[str, str]:
-    """Short labelled lines: the evidence, the stopping point and the data used."""
-    result, sequence = checked.result, sequence_of(checked.result)
-    alpha = result.attrs["alpha"]
-    unit = _STEP_NAMES.get(sequence, "step")
+    """Return short labelled lines on the test that decides: its evidence, and where it stopped."""
+    result, decision = checked.evidence, checked.decision
+    alpha, n_obs = result.attrs["alpha"], checked.result["n_obs"]
+    unit = _STEP_NAMES.get(sequence_of(result), "step")
     threshold = f"the threshold is {-math.log(alpha):.2f}, for α = {alpha:g}"
-    final = float(checked.final_log_e.median())
+    final = float(decision.final_log_e.median())
     if checked.runs:
         lines = {"Evidence": f"median final log E = {final:,.2f}; {threshold}"}
         if checked.crossed:
             median = f"{checked.median_stop:,.10g} of {checked.steps:,} {unit}s"
             lines["Median stop"] = f"{median}, among the runs that rejected"
-        return lines | {"Observations": f"{float(result['n_obs'].median()):,.0f} a run"}
+        return lines | {"Observations": f"{float(n_obs.median()):,.0f} a run"}
     p_value = result["p_value"].item()
     lines = {
         "Evidence": f"log E = {final:,.2f} at the end; {threshold}",
@@ -90,7 +87,7 @@ def evidence(checked: Checked) -> dict[str, str]:
         stop = int(result["stop"].item())
         count = f"{unit} {stop:,} of {checked.steps:,}"
         lines["Stop"] = f"at {count}"
-        if (date := times.date_of(result, stop - 1)) is not None:
+        if (date := times.first_rejected(checked)) is not None:
             del lines["Stop"]
             lines["First rejected"] = f"on {date}, with {count}"
         if final < -math.log(alpha):
@@ -101,15 +98,18 @@ def evidence(checked: Checked) -> dict[str, str]:
                 "rejection stands once it is made, but the error may have passed or changed its "
                 "sign"
             )
-        lines["Winning bet"] = _winning_bet(result)
-    judged = checked.judgement
-    if judged.fallback_log_e is not None and judged.sigma_factor is not None:
-        factor = float(judged.sigma_factor.max())
-        raised = f", and σ raised {factor:,.1f} times" if factor >= 1.05 else ""
-        lines["Fallback"] = (
-            f"log E = {judged.fallback_log_e.item():,.2f} under any correlation{raised}"
-        )
-    return lines | {"Observations": f"{result['n_obs'].item():,}"}
+        if _patterns_won(checked):
+            lines["Winning bet"] = _winning_bet(checked.result)
+    if decision.fell_back and checked.is_robust:
+        lines["Noise model"] = "Robust, as the data contradict the first one"
+    elif decision.fallback_log_e is not None:
+        lines["Fallback"] = f"log E = {decision.fallback_log_e.item():,.2f} by the robust test"
+    return lines | {"Observations": f"{n_obs.item():,}"}
+
+
+def _patterns_won(checked: Checked) -> bool:
+    is_replaced = checked.decision.fell_back and checked.is_robust
+    return not is_replaced and bool(checked.result["rejected"].any())
 
 
 def _winning_bet(result: xr.Dataset) -> str:
@@ -126,7 +126,9 @@ def patterns(checked: Checked) -> Table | None:
         return None
     members, units = combined_dims(checked.result), checked.result.attrs["residual_units"]
     leading = [row for row in checked.leading if not math.isnan(row["amplitude"])]
-    bounded = any(not math.isnan(row["lower"]) for row in leading) and not checked.judgement.doubted
+    bounded = (
+        any(not math.isnan(row["lower"]) for row in leading) and not checked.decision.fell_back
+    )
     rows = [
         [
             *(str(row[dim]) for dim in members),
@@ -147,9 +149,9 @@ def patterns(checked: Checked) -> Table | None:
         footnote += " Shares are means over the runs, and the rest medians."
     if not bounded and checked.regional is not None:
         footnote += " For the size of the error, with intervals, read the regions."
-    header = [*members, "pattern", "wealth", places.heading("amplitude", units)]
+    header = [*members, "pattern", "wealth", amounts.heading("amplitude", units)]
     header += [f"{level(checked.result.attrs['alpha'])} interval"] * bounded
-    title = "Leading patterns" if checked.crossed else "Leading patterns (none established)"
+    title = "Leading patterns" if _patterns_won(checked) else "Leading patterns (none established)"
     return Table(title, header, rows, footnote)
 
 
@@ -167,7 +169,10 @@ def comparators(checked: Checked) -> Table | None:
     rows = [
         [
             _TEST_NAMES[test] + ("" if comparison["exact_level"].sel(test=test) else " *"),
-            *(_outcome(part.sel(test=test), checked.steps) for part in parts.values()),
+            *(
+                _outcome(part.sel(test=test), checked.result.attrs["steps"])
+                for part in parts.values()
+            ),
         ]
         for test in comparison["test"].values
     ]

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from xrsst.engine.robust_terms import UNDERSTATED
 from xrsst.regions.export import tile_side
 from xrsst.reporting import places, runs, sentences, times
 from xrsst.reporting.checked import Checked
@@ -16,20 +17,22 @@ _LISTED = 100
 
 def summary(checked: Checked) -> dict[str, Any]:
     """Over many runs, the entries from ``rejected`` to ``n_obs`` hold one value a run."""
-    result, judged = checked.result, checked.judgement
-    arrays = {**result, "log_e": checked.final_log_e}
-    found: dict[str, Any] = {"verdict": judged.verdict}
+    result, decision = checked.result, checked.decision
+    arrays = {**result, **checked.evidence, "log_e": decision.final_log_e}
+    arrays["rejected"] = checked.rejected if checked.is_robust else arrays["rejected"]
+    found: dict[str, Any] = {"verdict": decision.verdict}
     for name in ("rejected", "log_e", "p_value", "stop", "reliable", "n_obs"):
         found[name] = _plain(arrays.get(name))
     if checked.runs:
         found["runs"] = result["rejected"].size
         found["run_dimensions"] = list(map(str, checked.runs))
-        found["verdicts"] = _plain(judged.each)
-        found["detection_rate"] = float(result["rejected"].mean())
+        found["verdicts"] = _plain(decision.each)
+        found["detection_rate"] = float(arrays["rejected"].mean())
         found["median_stop"] = checked.median_stop
     elif checked.crossed:
         found["stop"] = int(found["stop"])
-    fallback = {"log_e": _plain(judged.fallback_log_e), "sigma_factor": _plain(judged.sigma_factor)}
+    factor = xr.full_like(result["sums"].isel(term=0), UNDERSTATED if decision.is_short else 1.0)
+    fallback = {"log_e": _plain(decision.fallback_log_e), "sigma_factor": _plain(factor)}
     found |= {
         "summary": " ".join(
             [*runs.answer(checked), sentences.verdict(checked), *places.where(checked)]
@@ -37,12 +40,13 @@ def summary(checked: Checked) -> dict[str, Any]:
         "regions": _regions(checked),
         "ranking": runs.facts(checked),
         **times.facts(checked),
-        "fallback": None if judged.fallback_log_e is None else fallback,
+        "fallback": fallback if decision.fell_back else None,
         "alpha": result.attrs["alpha"],
         "steps": checked.steps,
         "caveats": checked.caveats,
         "notes": checked.notes,
         "scenes": checked.scenes,
+        "observations": checked.observations,
         "units": result.attrs["residual_units"],
         "patterns": checked.leading,
         "comparison": None if checked.comparison is None else _by_test(checked.comparison),
@@ -68,6 +72,7 @@ def _regions(checked: Checked) -> dict[str, Any] | None:
         "flagged": int(rows.loc[rows["flagged"], "region"].nunique()),
         "overall": _records(regional.overall.drop(columns=["log_e", "tolerance"])),
         "worst": _records(worst),
+        "groups": regional.groups and _records(regional.groups[1].drop(columns="tolerance")),
         "stable_ground": bias
         and dict(zip(("typical_bias", "least_tolerance", "tiles"), bias, strict=True)),
     }

@@ -4,23 +4,26 @@ import re
 import textwrap
 
 from xrsst._errors import printable
-from xrsst.reporting import places, runs, sentences, times
+from xrsst.reporting import agreement, places, runs, sentences, times
 from xrsst.reporting.checked import Checked, Table
 
 _WIDTH = 96
 
 
-def text(checked: Checked) -> str:
+def text(checked: Checked, *, details: bool = False) -> str:
+    """Say what a modeller needs. Of residuals, the bets are the answer, and are always shown."""
     lines = []
     if ranking := runs.answer(checked):
         lines += [*_wrapped(ranking[0]), *_table(runs.standings(checked)), ""]
         lines += _sentences(ranking[1:])
     lines += _sentences([sentences.verdict(checked), *places.where(checked)])
-    lines += _labelled(places.overall(checked) | times.when(checked))
+    lines += _labelled(places.overall(checked) | times.when(checked) | times.used(checked))
     lines += _table(places.worst(checked)) + _table(runs.by_region(checked))
+    lines += _table(agreement.table(checked))
     lines += _paragraph([*(f"Caveat: {text}" for text in checked.caveats), *places.trust(checked)])
-    lines += _labelled(sentences.evidence(checked), "The test")
-    lines += _table(sentences.patterns(checked)) + _table(sentences.comparators(checked))
+    if details or checked.is_of_residuals:
+        lines += _labelled(sentences.evidence(checked), "The test")
+        lines += _table(sentences.patterns(checked)) + _table(sentences.comparators(checked))
     lines += _paragraph([f"Note: {note}" for note in checked.notes])
     return "\n".join(map(printable, lines))
 

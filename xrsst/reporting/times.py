@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xrsst._pairs import missions
 from xrsst._roles import spans
 from xrsst.diagnostics.ledger import step_labels
 from xrsst.diagnostics.stored import BASIS, sequence_of
@@ -14,7 +15,7 @@ from xrsst.engine import time_factors
 from xrsst.engine.time_factors import LABELS, SEASON, YEAR
 from xrsst.plot._style import signed_label
 from xrsst.plot._timeline import Timeline
-from xrsst.reporting import places
+from xrsst.reporting import amounts, places
 from xrsst.reporting.checked import Checked
 
 
@@ -35,30 +36,51 @@ class _Fit(NamedTuple):
     errors: np.ndarray
 
 
-def date_of(result: xr.Dataset, step: int) -> str | None:
-    sequence = sequence_of(result)
-    for name in ("time", sequence):
+def first_rejected(checked: Checked) -> str | None:
+    """Return the date of the scene that brought the rejection. For Robust, that is its end."""
+    if not checked.crossed:
+        return None
+    result = checked.evidence
+    sequence, step = sequence_of(result), int(result["stop"].item()) - 1
+    for name in (*["time_end"] * checked.is_robust, "time", sequence):
         if name in result.coords and result[name].dims in ((), (sequence,)):
             date = result[name].values[step] if result[name].ndim else result[name].values[()]
-            if places.is_date(date):
-                return places.label(date)
+            if amounts.is_date(date):
+                return amounts.label(date)
     return None
 
 
 def _dates(checked: Checked) -> dict[str, Any]:
     found: dict[str, Any] = dict.fromkeys(("first_rejected", "onset"))
-    result = checked.result
+    result = checked.evidence
     if checked.runs:
         return found
-    if checked.crossed:
-        found["first_rejected"] = date_of(result, int(result["stop"].item()) - 1)
+    found["first_rejected"] = first_rejected(checked)
     if "onset" in result and not pd.isna(began := result["onset"].values.ravel()[0]):
         found["onset"] = _date_or_number(began)
     return found
 
 
+def used(checked: Checked) -> dict[str, str]:
+    """Return a labelled line on the data that were tested."""
+    if checked.is_of_residuals or (regional := places.of_one_run(checked)) is None:
+        return {}
+    table = regional.table
+    words = f"{int(regional.overall['n_obs'].sum()):,} observations"
+    if (scenes := table.attrs["scenes"]) > 1:
+        words += f" in {scenes:,} scenes"
+    sides = [np.ravel(table[n]) for n in ("time_start", "time_end", "time") if n in table.coords]
+    dates = pd.Series(np.concatenate(sides or [[]])).dropna()
+    if len(dates) and amounts.is_date(dates.min()):
+        first, last = amounts.label(dates.min()), amounts.label(dates.max())
+        words += f", on {first}" if first == last else f", from {first} to {last}"
+    if sensors := sorted(set(missions(table, scenes)) - {""}):
+        words += f", by {', '.join(sensors)}"
+    return {"Data": words}
+
+
 def _date_or_number(step: Any) -> str | float:
-    return places.label(step) if places.is_date(step) else float(step)
+    return amounts.label(step) if amounts.is_date(step) else float(step)
 
 
 def _first_step(result: xr.Dataset) -> str | float:
@@ -95,10 +117,10 @@ def when(checked: Checked) -> dict[str, str]:
     """Short labelled lines."""
     found, lines = facts(checked), {}
     units = "" if checked.regional is None else checked.regional.units
-    if (began := found["onset"]) is not None and began == _first_step(checked.result):
+    if (began := found["onset"]) is not None and began == _first_step(checked.evidence):
         lines["Began about"] = "the first scene, or before it"
     elif isinstance(began, float):
-        lines["Began about"] = f"{places.label(began)}, as the data have no dates"
+        lines["Began about"] = f"{amounts.label(began)}, as the data have no dates"
     elif began is not None and began > (found["first_rejected"] or began):
         lines["Began about"] = f"{began}, for the largest error; an earlier one was rejected before"
     elif began is not None:
@@ -106,8 +128,8 @@ def when(checked: Checked) -> dict[str, str]:
     if season := found["season"]:
         peak, error = pd.Timestamp(f"2001-{season['peak']}"), season["standard_error"]
         lines["Season"] = (
-            f"±{places.amount(season['amplitude'], units)}{places.in_component(season)}, with a "
-            f"standard error of {places.figure(error)}"
+            f"±{amounts.amount(season['amplitude'], units)}{amounts.in_component(season)}, with a "
+            f"standard error of {amounts.figure(error)}"
         )
         if season["amplitude"] > 3 * error:
             lines["Season"] += (
@@ -116,8 +138,8 @@ def when(checked: Checked) -> dict[str, str]:
     if trend := found["trend"]:
         rate, error = trend["per_year"], trend["standard_error"]
         lines["Trend"] = (
-            f"{'+' * (rate > 0)}{places.amount(rate, units, error)} a year"
-            f"{places.in_component(trend)}, with a standard error of {places.figure(error)}"
+            f"{'+' * (rate > 0)}{amounts.amount(rate, units, error)} a year"
+            f"{amounts.in_component(trend)}, with a standard error of {amounts.figure(error)}"
         )
     return lines
 
@@ -147,14 +169,14 @@ def _scenes(checked: Checked) -> _Scenes | None:
     if not sequence or (dates := spans(table, sequence if sequence != "obs" else "time")) is None:
         return None
     own = table["overall_scenes"].transpose(..., sequence, "scene_field").values
-    mean, error, sigma = own.reshape(-1, *own.shape[-2:])[0].T[:3]
+    at = regional.overall["component"].tolist().index(regional.component)
+    mean, error, sigma = own.reshape(-1, *own.shape[-2:])[at].T[:3]
     kept = np.isfinite(mean + dates[0].values)
     if not kept.any():
         return None
-    # The fallback's errors have been widened by the very changes that are to be shown.
     error = sigma if regional.fell_back else error
     middle, span = (side.values[kept] for side in dates)
-    return _Scenes(middle, span, mean[kept], error[kept], regional.overall["component"][0])
+    return _Scenes(middle, span, mean[kept], error[kept], regional.component)
 
 
 def _fit(checked: Checked, scenes: _Scenes) -> _Fit | None:

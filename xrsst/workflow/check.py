@@ -23,6 +23,7 @@ def check(
     sigma: float | str | None = None,
     regions: Any = None,
     tolerance: float | str | xr.DataArray | None = None,
+    by: str | None = None,
     weights: str | xr.DataArray | None = None,
     bank: Bank | str | None = None,
     noise: Noise | str | None = None,
@@ -56,8 +57,8 @@ def check(
 ) -> Findings:
     """Test a model against observations, as ``xrsst check`` does. This computes.
 
-    It chooses independent scenes, tests the velocity components together, and measures the noise.
-    If that contradicts the noise model, it falls back on ``noise.AnyCorrelation()``.
+    It reads the observations once, sets false matches aside, and tests the velocity components
+    together. If the data contradict the noise model, ``noise.Robust()`` decides instead.
 
     Parameters
     ----------
@@ -79,14 +80,16 @@ def check(
         As for :func:`by_region`. The default is some tens of tiles over the observations.
     tolerance
         As for :func:`by_region`. If it is given, the verdict is about the regions.
+    by
+        Also give the regions' figures for each "sensor", "pair-length", "month" or "year".
     weights
         For several runs, as for :func:`rank`.
     bank
         From :mod:`xrsst.banks`, or by name: "smooth" (the default), "localised", "paper",
         "seasonal" or "trend", or a sum such as "smooth+seasonal".
     noise
-        From :mod:`xrsst.noise`, or a name that ``--noise`` takes. The default is "gaussian", or
-        "correlated" with ``stable``.
+        From :mod:`xrsst.noise`, or a name that ``--noise`` takes. The default is "correlated"
+        with ``stable``; otherwise "robust" for image pairs, and "gaussian" for other data.
     alpha
         The false-alarm rate. The default is 0.05.
     onset

@@ -10,11 +10,9 @@ import xarray as xr
 from xrsst import products
 from xrsst._errors import InputError
 from xrsst._roles import Roles
-from xrsst.diagnostics.resume import Start
 from xrsst.noise._null import Concern
-from xrsst.workflow import selection
 from xrsst.workflow.caveats import Caveats
-from xrsst.workflow.settings import Settings
+from xrsst.workflow.settings import READING, Settings
 
 _SUFFIXES = (".npy", ".npz", ".mtx")
 
@@ -43,7 +41,7 @@ def _read(given: Any, settings: Settings) -> Any:
     if not isinstance(given, str | os.PathLike):
         return given
     if (path := Path(given)).suffix not in _SUFFIXES:
-        data = products.load(settings.observed, **settings.reading)
+        data = products.load(settings.observed, **settings.of_group(READING))
         if str(given) not in data.variables:
             raise InputError(
                 f"{given} is no variable of the residuals, which have "
@@ -63,43 +61,36 @@ def _read(given: Any, settings: Settings) -> Any:
         ) from error
 
 
-def select(start: Start, from_images: bool, keep_all: bool, caveats: Caveats) -> Roles | None:
-    """As ``selection.select``, but a regularised fit is tested on all of its scenes."""
-    roles = start.placed.roles
-    if roles.fit is None:
-        return selection.select(start, from_images, keep_all, caveats)
-    own = Caveats()
-    selection.select(start, from_images, False, own)
-    caveats.add(*own.concerns.values())
-    if shared := own.scenes.get("dependent"):
+def remark_on(roles: Roles, settings: Settings, from_images: bool, caveats: Caveats) -> None:
+    """Say what a fit means for the verdict and for the regions."""
+    if roles.fit is not None:
+        _remark_on_a_penalty(roles, from_images, caveats)
+    elif roles.theta is not None and settings.resume is not None:
+        if settings.regions is not None or settings.tolerance is not None:
+            raise InputError(
+                "Regions cannot be resumed with theta, as their bias would be that of the first "
+                "parameters. Check all the data afresh with the refitted model, or start a result "
+                "without regions and a tolerance."
+            )
+        caveats.notes.append("There are no regions, as a refit changes the bias of earlier scenes.")
+
+
+def _remark_on_a_penalty(roles: Roles, from_images: bool, caveats: Caveats) -> None:
+    caveats.notes.append(
+        "The verdict on patterns is about the model and its penalty together: a penalty that "
+        "is too strong is rejected too. The regions make no allowance for the fit, so they "
+        "show only large errors."
+    )
+    if roles.theta is None:
+        caveats.notes.append(
+            "The fit is taken to have converged on exactly these data. If it did not, a true "
+            "model can be rejected: give theta to have that checked."
+        )
+    dates = roles.residual.coords.get("time_start")
+    is_stack = from_images and dates is not None and dates.ndim
+    if is_stack and (shared := products.choose_independent(roles.dataset()).dependent):
         text = (
             f"{shared:,} scenes share an image with another, which causes false alarms. They were "
             "kept, as the fit used them. Fit the model to xrsst.independent_pairs of the data."
         )
         caveats.add(Concern("keep_all", text))
-    return roles
-
-
-def has_regions(roles: Roles, settings: Settings, caveats: Caveats) -> bool:
-    """Whether the regions would describe the model as it now is."""
-    if roles.fit is not None:
-        caveats.notes.append(
-            "The verdict on patterns is about the model and its penalty together: a penalty that "
-            "is too strong is rejected too. The regions make no allowance for the fit, so they "
-            "show only large errors."
-        )
-        if roles.theta is None:
-            caveats.notes.append(
-                "The fit is taken to have converged on exactly these data. If it did not, a true "
-                "model can be rejected: give theta to have that checked."
-            )
-    if roles.fit is not None or roles.theta is None or settings.resume is None:
-        return True
-    if settings.regions is not None or settings.tolerance is not None:
-        raise InputError(
-            "Regions cannot be resumed with theta, as their bias would be that of the first "
-            "parameters. Check all the data afresh with the refitted model, or start a result "
-            "without regions and a tolerance."
-        )
-    caveats.notes.append("There are no regions, as a refit changes the bias of earlier scenes.")
-    return False

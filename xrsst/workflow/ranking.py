@@ -1,132 +1,125 @@
 """A check of several runs: they are ranked, and the best one is then checked as one run is."""
 
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
 
-from xrsst import products
+from xrsst import _memory, products
 from xrsst._errors import InputError
-from xrsst.engine.pairs import Contest, ModelSums
+from xrsst.diagnostics.stats import SceneStats
+from xrsst.engine.robust_terms import UNDERSTATED
+from xrsst.engine.runs import RUNS, RunTerms
 from xrsst.ensembles import standings
-from xrsst.ensembles.entrants import Entrants
-from xrsst.ensembles.regional import best_by_region
-from xrsst.noise import AnyCorrelation, Noise
-from xrsst.reporting.checked import Ranked, Regional
-from xrsst.workflow import selection
-from xrsst.workflow.fallback import Allowance
-from xrsst.workflow.settings import Settings
+from xrsst.ensembles.runs import Runs, as_runs, loss_name
+from xrsst.ensembles.standings import Standings
+from xrsst.noise import Robust
+from xrsst.regions.sums import Regions
+from xrsst.reporting.checked import Decision, Ranked
+from xrsst.workflow import accounting, reduction, selection
+from xrsst.workflow.caveats import Caveats
+from xrsst.workflow.plan import Plan
 
-#: The attribute by which a result says that it is of the best of several runs.
-BEST = "best_run"
+#: All the runs are tested in the pass that ranks them, if their table holds no more numbers.
+_LARGEST_TABLE = 2**26
 
 
 @dataclass(frozen=True)
-class Heat:
-    """The runs' sums under the chosen null, and under any correlation in case that is doubted."""
+class Contest:
+    """The runs on the scenes that count, and how they stand under the check's noise model."""
 
-    entrants: dict[Noise, Entrants]
-    models: ModelSums
-    contests: dict[Noise, np.ndarray]
-    noise: Noise
+    runs: Runs
+    stats: SceneStats
+    standings: Standings
 
-    @classmethod
-    def of(cls, data: xr.Dataset, settings: Settings, noise: Noise) -> "Heat | None":
-        """None for one run. This computes."""
-        import dask
-
-        if (dim := products.members_of(data)) is None:
-            if settings.weights is not None:
-                raise InputError("--weights is for ranking, and needs several runs after --model.")
-            return None
-        if settings.resume is not None:
-            raise InputError(
-                "--resume takes one run. Rank the runs afresh on all the scenes, without it; the "
-                "ranking holds however often you do that."
-            )
-        if settings.jacobian:
-            raise InputError(
-                "--jacobian takes one run. Rank fitted runs on data that no fit has used: on its "
-                "own data, the run that fitted most of the noise would win."
-            )
-        if dim in data.indexes and not data.indexes[dim].is_unique:
-            raise InputError(f"The names of the runs along {dim!r} repeat. Make them unique.")
-        if "time_start" in data.coords and products.from_images(data) and not settings.keep_all:
-            data = _independent(data, dim)
-        sigma = None if "sigma" in data else 1.0
-        entrants = {
-            null: Entrants.of(data, dim, None, sigma, settings.weights, null)
-            for null in (noise, AnyCorrelation())
-        }
-        if others := entrants[noise].roles.tests[:-2]:
-            raise InputError(f"Runs are ranked on one set of observations. Select along {others}.")
-        found = dask.compute(*(each.sums(null) for null, each in entrants.items()))
-        if not np.any(found[0][0].count + found[0][0].missing):
-            raise selection.nothing_valid()
-        contests = {null: sums[1] for null, sums in zip(entrants, found, strict=True)}
-        return cls(entrants, found[0][0], contests, noise)
-
-    def best(self, data: xr.Dataset) -> xr.Dataset:
-        """Its residuals, on all the observations that it covers."""
-        own = self.entrants[self.noise]
-        standings.check_shared(own.names, self.models)
-        return data.isel({own.dim: int(self.models.loss.sum(axis=0).argmin())}, drop=True)
-
-    def ranked(self, settings: Settings, alpha: float, doubted: bool, allowed: Allowance) -> Ranked:
-        noise = AnyCorrelation() if doubted else self.noise
-        # The runs may differ on a handful of pixels, so they get the factor of a narrow pattern.
-        factor = float(np.max(allowed.narrow)) if doubted else 1.0
-        allow = partial(_allowing, factor, doubted and bool(np.any(allowed.as_one)))
-        entrants, contests = self.entrants[noise], allow(self.contests[noise])
-        table = standings.table(entrants, self.models, contests, noise, alpha, np.isfinite(factor))
-        if settings.regions is not None:
-            table = table.merge(best_by_region(entrants, settings.regions, noise, alpha, allow))
-        return Ranked(table, entrants.names[int(table["loss"].values.argmin())], doubted, factor)
+    @property
+    def best(self) -> int:
+        return int(self.standings.loss[-1].argmin())
 
 
-def as_one_run(ground: xr.Dataset) -> xr.Dataset:
-    """Stable ground has several runs only for a quantity that is not zero there."""
-    dim = products.members_of(ground)
-    return ground if dim is None else ground.median([dim])
-
-
-def with_best_runs(regional: Regional, ranked: Ranked | None) -> Regional:
-    """With each region's best run as a column of the table."""
-    if ranked is None or "region_best" not in ranked.table:
-        return regional
-    best = ranked.table["region_best"].to_series().reindex(regional.table["region"], fill_value="")
-    return replace(
-        regional, table=regional.table.assign_coords({BEST: ("region", best.to_numpy(object))})
-    )
-
-
-def refuse_resuming(saved: xr.Dataset) -> None:
-    if BEST in saved.attrs:
+def is_wanted(plan: Plan) -> bool:
+    """Tell whether there are runs to rank, and refuse what cannot go with that."""
+    settings, data = plan.settings, plan.inputs.data
+    if (dim := products.members_of(data)) is None:
+        if settings.weights is not None:
+            raise InputError("--weights is for ranking, and needs several runs after --model.")
+        return False
+    if settings.resume is not None:
         raise InputError(
-            f"This result is of {saved.attrs[BEST]}, the best of several runs, and cannot be "
-            "resumed. Rank the runs afresh, or start a result with that run alone."
+            "--resume takes one run. Rank the runs afresh on all the scenes, without it; the "
+            "ranking holds however often you do that."
         )
+    if plan.inputs.is_fitted:
+        raise InputError(
+            "--jacobian takes one run. Rank fitted runs on data that no fit has used: on its "
+            "own data, the run that fitted most of the noise would win."
+        )
+    if dim in data.indexes and not data.indexes[dim].is_unique:
+        raise InputError(f"The names of the runs along {dim!r} repeat. Make them unique.")
+    if others := [other for other in plan.roles.tests if other not in (dim, "component")]:
+        raise InputError(f"Runs are ranked on one set of observations. Select along {others}.")
+    return True
 
 
-def _independent(data: xr.Dataset, dim: str) -> xr.Dataset:
-    """The shared scenes that share no image, and those that are lost since some run lacks them."""
-    shared = data["residual"].sum(dim, skipna=False)
-    chosen = products.choose_independent(data.assign(residual=shared))
-    if not len(chosen.kept):  # The ranking then names the run that is to blame.
-        return data
-    if chosen.empty:
-        others = np.setdiff1d(products.choose_independent(data).kept, chosen.kept)
-        gaps = shared.isel({chosen.dim: others}).isnull()
-        lost = others[gaps.all([other for other in gaps.dims if other != chosen.dim]).values]
-        chosen = replace(chosen, kept=np.union1d(chosen.kept, lost))
-    return chosen.apply(data)
+def best_of(plan: Plan) -> tuple[Contest, Plan, SceneStats]:
+    """Rank the runs. Return the plan and the table of the best, on all that it covers."""
+    settings, data = plan.settings, plan.inputs.data
+    dim = products.members_of(data)
+    every = plan.with_roles(as_runs(plan.roles, data, dim, settings.weights, plan.noise))
+    loss = loss_name(data, settings.weights)
+    runs = Runs.of(every.roles.as_scenes(), loss, plan.noise, settings.regions, robust_too=True)
+
+    asked, regions = reduction.questions(every), every.regions
+    size = reduction.size(every, asked)
+    is_whole = size <= _LARGEST_TABLE and _memory.fits(64 * size)
+    is_whole &= reduction.bets_on_the_table(every) and every.roles.dims[-2:] == plan.roles.dims[-2:]
+    if not is_whole:
+        regions = every.in_regions(None)
+        asked = [regions.question, *reduction.bounds(every)]
+    stats = reduction.in_memory(every, reduction.reduce(every, [*asked, runs.question]))
+
+    shared = _shared_scenes(every, stats, regions)
+    contest = Contest(runs, shared, standings.standings(runs, shared, plan.noise))
+    one = plan.with_roles(plan.roles.selected(lambda d: d.isel({dim: contest.best}, drop=True)))
+    if is_whole:
+        return contest, one, stats.at_test(dim, contest.best)
+    return contest, one, reduction.reduce(one, reduction.questions(one))
 
 
-def _allowing(factor: float, as_one: bool, terms: np.ndarray) -> np.ndarray:
-    """With σ raised by this factor. If that is unknown, no run is told from another."""
-    own = Contest.of(terms)
-    variance = own.error**2 if as_one else own.variance
-    raised = np.nan_to_num(factor) ** 2
-    allowed = own._replace(variance=variance * raised, first_variance=own.first_variance * raised)
-    return np.stack(allowed, axis=-1)
+def _shared_scenes(plan: Plan, stats: SceneStats, regions: Regions) -> SceneStats:
+    """Choose the scenes as for one run. Those that some run lacks stay, to be counted as lost."""
+    whole = RunTerms.of(stats.table(RUNS)[..., -1, :])
+    if not np.any(whole.count + whole.missing):
+        raise accounting.nothing_valid()
+    is_shared = whole.count.any(axis=tuple(range(whole.count.ndim - 1)))
+    if is_shared.all() or not is_shared.any():
+        return selection.of_scenes(plan, stats, regions, Caveats()) or stats
+    kept = [
+        selection.of_scenes(plan, part, regions, Caveats())
+        for part in map(stats.at_scenes, map(np.flatnonzero, (is_shared, ~is_shared)))
+        if accounting.is_filled(part).any()
+    ]
+    scenes = np.concatenate([part.scenes for part in kept if part is not None])
+    return stats.at_scenes(scenes)
+
+
+def ranked(contest: Contest, plan: Plan, decision: Decision) -> Ranked:
+    """Return the ranking, which falls back on the robust test if the best run's verdict does."""
+    noise, stands = plan.noise, contest.standings
+    if decision.fell_back:
+        noise = Robust()
+        stands = standings.standings(contest.runs, contest.stats, noise, typical=False)
+    is_sound = np.array(decision.can_decide)
+    if not is_sound:
+        stands = stands._replace(log_e=0 * stands.log_e)
+    table = standings.table(contest.runs, contest.stats, stands, noise, plan.alpha, is_sound)
+    factor = UNDERSTATED if decision.fell_back and decision.is_short else 1.0
+    return Ranked(table, contest.runs.names[contest.best], decision.fell_back, factor)
+
+
+def with_best_runs(table: xr.Dataset, ranking: Ranked | None) -> xr.Dataset:
+    """Return a table of regions with each one's best run as a column."""
+    if ranking is None or "region_best" not in ranking.table:
+        return table
+    best = ranking.table["region_best"].to_series().reindex(table["region"], fill_value="")
+    return table.assign_coords(best_run=("region", best.to_numpy(object)))

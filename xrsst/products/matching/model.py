@@ -23,7 +23,7 @@ from xrsst.products.matching import firedrake
 from xrsst.products.matching.measures import check_assumed_crs, converted
 from xrsst.products.reading.grids import by_grid, has_several_grids
 from xrsst.products.reading.layout import UNKNOWN_AXES
-from xrsst.products.reading.spans import PERIOD
+from xrsst.products.reading.spans import PERIOD, UNSORTED, time_order
 from xrsst.products.reading.velocity import as_product
 
 
@@ -174,6 +174,10 @@ def _over_time(
     """The model's mean from each scene's start to its end, which is what a displacement shows."""
     if "time" in observed.dims and _same_times(model["time"].values, observed["time"].values):
         return at(stacked(model))
+    if UNSORTED in observed.attrs:
+        order = time_order(observed)
+        if _same_times(model["time"].values, observed["time"].values[order]):
+            return at(stacked(take(model, "time", np.argsort(order))))
     if "time" not in observed.coords or observed["time"].dtype.kind != "M":
         raise InputError(
             f"The model has {model.sizes['time']} times, but the observations have no dates. "

@@ -19,6 +19,8 @@ from xrsst.products.areas.masks import inside
 from xrsst.products.files.paths import Paths
 from xrsst.products.matching.ensemble import MEMBERS, names_of, open_models
 from xrsst.products.matching.model import evaluate, stacked
+from xrsst.products.reading.spans import UNSORTED
+from xrsst.products.reading.values import UNINSPECTED
 from xrsst.products.reading.velocity import as_product, read
 
 
@@ -187,7 +189,13 @@ def subtract(product: xr.Dataset, modelled: Any, mask: Any) -> xr.Dataset:
     units = {key: value for key, value in product[names[0]].attrs.items() if key == "units"}
     arrays = {"observed": observed, "modelled": model, "residual": residual, "sigma": sigma}
     coords = {name: array.variable for name, array in product.coords.items() if name != COORDINATE}
-    attrs = {key: product.attrs[key] for key in ("product", "source") if key in product.attrs}
+    kept = [
+        "product",
+        "source",
+        UNSORTED,
+        *[UNINSPECTED, "source_units"] * (UNINSPECTED in product.attrs),
+    ]
+    attrs = {key: product.attrs[key] for key in kept if key in product.attrs}
     data = xr.Dataset(
         {name: (v.dims, v.data, units) for name, v in arrays.items() if v is not None},
         coords,
@@ -207,13 +215,17 @@ def _with_runs(dims: Sequence[Hashable]) -> tuple[Hashable, ...]:
 
 def _in_blocks_for(runs: int, product: xr.Dataset) -> xr.Dataset:
     """Small enough for a scene's block of all the runs to be in memory at once."""
-    first = next(iter(product.values())).variable
+    first = _first_velocity(product)
     sides = {dim: max(sizes) for dim, sizes in first.chunksizes.items() if dim != "time"}
     if (parts := math.ceil(math.prod(sides.values()) / cells_for_each(runs))) == 1:
         return product
     dim = next(iter(sides))
     chunks = {dim: math.ceil(sides[dim] / parts)}
     return product.assign({k: v.chunk(chunks) for k, v in product.items() if dim in v.dims})
+
+
+def _first_velocity(product: xr.Dataset) -> xr.Variable:
+    return product.variables["vx" if "vx" in product else "v"]
 
 
 def _of_runs(runs: dict[Hashable, Any], product: xr.Dataset) -> xr.Variable:
@@ -227,7 +239,7 @@ def _of_runs(runs: dict[Hashable, Any], product: xr.Dataset) -> xr.Variable:
     if not all("component" in field.dims for field in each):
         each = [_combine(_speed, f) if "component" in f.dims else f for f in each]
     sizes = {dim: size for field in each for dim, size in field.sizes.items()}
-    dims = [dim for dim in ("component", *next(iter(product.values())).dims) if dim in sizes]
+    dims = [dim for dim in ("component", *_first_velocity(product).dims) if dim in sizes]
     each = [field.set_dims({dim: sizes[dim] for dim in dims}) for field in each]
     return xr.Variable(_with_runs(dims), np.stack([f.data for f in each], int("component" in dims)))
 

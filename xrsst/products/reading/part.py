@@ -58,11 +58,13 @@ def read_one(source: Source, reading: ReadOptions, inspect: bool) -> xr.Dataset:
     east_north = row.east_north not in (None, "possibly")
     layout = find_layout(source, roles[velocities[0]], reading, east_north=east_north)
     factors, units = values.find_factors(source, roles, row, reading)
-    if inspect and units == METRES_PER_YEAR:
+    unseen = inspect and units == METRES_PER_YEAR
+    unseen &= not any(_blocks.is_lazy(source.data.variables[name]) for name in roles.values())
+    if unseen and not reading.one_pass:
         values.inspect(source, roles, factors, reading)
     coords = scene_coordinates(source, layout, row, roles, reading)
     chunks = _chunks(
-        source.data.variables[roles[velocities[0]]], layout, coords.get("time"), reading.runs
+        source.data.variables[roles[velocities[0]]], layout, coords.get("time"), reading
     )
 
     arrays: dict[str, xr.Variable] = {}
@@ -72,7 +74,8 @@ def read_one(source: Source, reading: ReadOptions, inspect: bool) -> xr.Dataset:
         stated = source.data.variables[roles[label]] if label in roles else stated
         error = None if stated is None else _arrange(stated, layout, chunks)
         gaps = gaps_of(stored, is_velocity=units == METRES_PER_YEAR)
-        arrays[role] = decoded(_arrange(stored, layout, chunks), gaps, factors[role], error)
+        screen = None if reading.one_pass and reading.needs_errors else error
+        arrays[role] = decoded(_arrange(stored, layout, chunks), gaps, factors[role], screen)
         if stated is not None and error is not None:
             gaps = gaps_of(stated, is_velocity=units == METRES_PER_YEAR)
             arrays[label] = decoded(error, gaps, factors.get(label, factors[role]), error)
@@ -90,6 +93,7 @@ def read_one(source: Source, reading: ReadOptions, inspect: bool) -> xr.Dataset:
         "source_units": reading.units
         or str(source.data[roles[velocities[0]]].attrs.get("units", row.units or "")),
     } | values.measures(source, roles[velocities[0]], row, reading)
+    attrs |= {values.UNINSPECTED: 1} if unseen and reading.one_pass else {}
     ordered = dict(sorted(arrays.items(), key=lambda item: item[0].endswith("_error")))
     data = with_crs(
         xr.Dataset(ordered, layout.coords | coords | meshes.topology(source.data), attrs),
@@ -161,7 +165,7 @@ def _check_shapes(source: Source, roles: dict[str, str], first: str) -> None:
 
 
 def _chunks(
-    variable: xr.Variable, layout: Layout, time: xr.Variable | None, runs: int
+    variable: xr.Variable, layout: Layout, time: xr.Variable | None, reading: ReadOptions
 ) -> dict[Hashable, int] | None:
     """Blocks for a variable that is still on disk, under the file's own dimension names."""
     if not _blocks.is_on_disk(variable):
@@ -173,8 +177,9 @@ def _chunks(
     chosen = _blocks.choose_chunks(
         {role: stored[dim] for dim, role in layout.dims.items()},
         {role: variable.sizes[dim] for dim, role in layout.dims.items()},
-        to_sort=unsorted,
-        runs=runs,
+        to_sort=unsorted and reading.in_order,
+        runs=reading.runs,
+        masked=reading.masked and "preferred_chunks" in variable.encoding,
     )
     return {dim: chosen[role] for dim, role in layout.dims.items()}
 

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xrsst._errors import InputError
+from xrsst._pairs import KIND
 from xrsst._units import DAYS_IN_YEAR, velocity_factor
 from xrsst.products._blocks import small
 from xrsst.products._conventions import NAMES, Convention
@@ -19,7 +20,9 @@ from xrsst.products.reading.names import Span
 
 # Attributes of `time_start`: "pairs", "mosaics" or "instants"; and by how many seconds two
 # stamps of one image may differ, where they were worked out from rounded figures.
-KIND, SLACK = "scene_kind", "slack_seconds"
+SLACK = "slack_seconds"
+#: The attribute of a stack that was left in its stored order, for its reader to sort.
+UNSORTED = "unsorted"
 #: Set there if the user said what the dates mean, which then outweighs every guess.
 STATED = "scene_kind_stated"
 
@@ -243,3 +246,8 @@ def _days(duration: xr.Variable, source: Source) -> np.ndarray:
     if per_year is None:
         raise InputError(f"{source.name} gives the pairs' length in {units!r}. Give it in days.")
     return np.asarray(duration.values.astype(float) * (DAYS_IN_YEAR / per_year))
+
+
+def time_order(data: xr.Dataset | xr.DataArray) -> np.ndarray:
+    """Return the positions of the scenes in order of time, and for one time in order of arrival."""
+    return np.lexsort((data["layer"].values, data["time"].values))

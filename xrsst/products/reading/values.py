@@ -7,7 +7,7 @@ import xarray as xr
 
 from xrsst._errors import InputError
 from xrsst._units import DAYS_IN_YEAR, METRES_PER_YEAR, conversion, is_per_year, velocity_factor
-from xrsst.products._blocks import BLOCK_CELLS, is_lazy, stored_chunks
+from xrsst.products._blocks import BLOCK_CELLS, stored_chunks
 from xrsst.products._conventions import Convention, is_velocity
 from xrsst.products._options import SAME, ReadOptions, Source
 from xrsst.products._remarks import ZEROS, doubt
@@ -15,6 +15,8 @@ from xrsst.products.reading.decoding import decoded, gaps_of
 
 # In m/yr. Only the peak of a surge comes near _FASTEST.
 _TOO_SLOW, _FASTEST, _TOO_FAST = 1e-3, 3e4, 1e5
+#: The attribute of data whose first look is left to the pass that reads them.
+UNINSPECTED = "uninspected"
 
 
 def find_factors(
@@ -85,8 +87,6 @@ def inspect(
     variables = {role: source.data.variables[name] for role, name in roles.items()}
     velocities = [role for role in roles if not role.endswith("_error")]
     first = variables[velocities[0]]
-    if any(map(is_lazy, variables.values())):
-        return
     windows, samples = _windows(first), []
     for role in velocities:
         pieces, gaps = [], gaps_of(variables[role], is_velocity=True)
@@ -101,17 +101,17 @@ def inspect(
         samples.append(np.concatenate(pieces))
     sample = np.array(samples)[:, np.isfinite(samples).all(axis=0)]
     if sample.size:
-        _judge(sample, source, reading.units or _units_of(first) or METRES_PER_YEAR, reading)
+        judge(sample, source.name, reading.units or _units_of(first), reading)
     elif windows == [{}]:
         doubt("empty", f"{source.name} is empty: it holds no valid velocity.")
 
 
-def _judge(sample: np.ndarray, source: Source, units: str, reading: ReadOptions) -> None:
+def judge(sample: np.ndarray, name: str, units: str, reading: ReadOptions) -> None:
     """Look over valid velocities, of shape (components, places)."""
     if len(sample) == 1 and not reading.names() and np.mean(sample < 0) > 0.1:
         doubt(
             "negative",
-            f"{source.name} is read as a speed, but many of its values are negative. If it is a "
+            f"{name} is read as a speed, but many of its values are negative. If it is a "
             f"component, name both: {reading.option('variables', 'vx=NAME,vy=NAME')}.",
         )
     speed = abs(sample).max(axis=0)
@@ -121,15 +121,15 @@ def _judge(sample: np.ndarray, source: Source, units: str, reading: ReadOptions)
     too_slow &= reading.is_model or not reading.units
     if typical > _FASTEST or too_slow:
         message = (
-            f"Read as {units}, {source.name} has speeds of {typical:.3g} m/yr, which is not "
-            f"plausible. Give the true units, as in {reading.option('units', 'm/yr')}, or "
-            "declare the file's fill value."
+            f"Read as {units or METRES_PER_YEAR}, {name} has speeds of {typical:.3g} m/yr, "
+            "which is not plausible. Give the true units, as in "
+            f"{reading.option('units', 'm/yr')}, or declare the file's fill value."
         )
         if typical > _TOO_FAST or (too_slow and not reading.is_model):
             raise InputError(message)
         doubt(f"speeds{' of the model' * reading.is_model}", message)
     if not reading.is_model:
-        judge_zeros(sample, source.name)
+        judge_zeros(sample, name)
 
 
 def judge_zeros(sample: np.ndarray, name: str) -> None:

@@ -24,7 +24,7 @@ from xrsst.products.reading.grids import DIMS, has_several_grids
 from xrsst.products.reading.layout import without_unplaced
 from xrsst.products.reading.part import read_one, reopened, was_opened, with_measures
 from xrsst.products.reading.scenes import numbered
-from xrsst.products.reading.spans import PERIOD
+from xrsst.products.reading.spans import PERIOD, UNSORTED, time_order
 from xrsst.products.reading.stack import join
 
 _INSPECTED_FILES = 4
@@ -175,7 +175,7 @@ def joined(parts: list[xr.Dataset], sources: list[Source], reading: ReadOptions)
         parts = [part.drop_vars(VALUE_ROLES[3:], errors="ignore") for part in parts]
     parts = _without_restarts(parts) if reading.is_model else parts
     if not any(map(has_several_grids, parts)):
-        data = _in_order(join(parts, [source.name for source in sources], reading.frame))
+        data = _in_order(join(parts, [source.name for source in sources], reading.frame), reading)
     elif len(parts) == 1:
         data = parts[0]
     else:
@@ -203,15 +203,16 @@ def _without_restarts(parts: list[xr.Dataset]) -> list[xr.Dataset]:
     return [_blocks.take(p, "time", later[i]) if i in later else p for i, p in enumerate(parts)]
 
 
-def _in_order(data: xr.Dataset) -> xr.Dataset:
+def _in_order(data: xr.Dataset, reading: ReadOptions) -> xr.Dataset:
     data = without_unplaced(data)
     if "scene" in data.coords and data["scene"].ndim:
         arrival = np.argsort(data["layer"].values, kind="stable")
         names = numbered(data["scene"].values[arrival])[np.argsort(arrival)]
         data = data.assign_coords(scene=("time", names))
     if "time" in data.coords and data["time"].ndim:
-        order = np.lexsort((data["layer"].values, data["time"].values))
-        data = _blocks.take(data, data["time"].dims[0], order)
+        if not reading.in_order and "time" in data.dims:
+            return data.assign_attrs({UNSORTED: 1})
+        data = _blocks.take(data, data["time"].dims[0], time_order(data))
     return data
 
 
