@@ -6,7 +6,7 @@ import pytest
 
 from xrsst import cli
 from xrsst.cli import _reproduce
-from xrsst.paper import _published
+from xrsst.paper import _published, _runs
 
 
 @pytest.fixture
@@ -85,3 +85,17 @@ def test_a_missing_extra_is_named_before_any_work(reproduce, monkeypatch, tmp_pa
 def test_the_study_that_misstates_sigma_on_purpose_prints_no_warning(reproduce):
     status, _, err = reproduce("sigma")
     assert status == 0 and "warning" not in err
+
+
+@pytest.mark.filterwarnings("always::xrsst.ReliabilityWarning")
+@pytest.mark.parametrize("name", ["ordering", "sigma"])
+def test_noise_that_is_wrong_by_mistake_is_warned_of(reproduce, monkeypatch, name):
+    sound = _runs.Case.runs
+
+    def too_noisy(case, noise, **options):
+        return sound(case, 3 * noise, **options)
+
+    monkeypatch.setattr(_runs.Case, "runs", too_noisy)
+    status, _, err = reproduce(name)
+    assert status == 0
+    assert "σ is too small" in err

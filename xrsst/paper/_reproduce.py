@@ -1,13 +1,12 @@
 """The list of experiments, and running one into a folder."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
 import pandas as pd
 
-from xrsst._errors import InputError, ReliabilityWarning, require
+from xrsst._errors import InputError, require
 from xrsst._store import check_target, replacing
 from xrsst.paper import _icestream, _poisson, _published, _robustness, _stokes, _style
 from xrsst.paper._outcome import Outcome, Progress
@@ -75,9 +74,8 @@ def reproduce(
     study: Study, folder: Path, progress: Progress, *, overwrite: bool
 ) -> list[_published.Cell]:
     """Compute one experiment, write its files, and compare it with the paper."""
-    # The noise of these experiments is known, and some of them misstate it on purpose.
-    with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
-        outcome, paths = study.compute(progress), study.paths(folder)
+    outcome = study.compute(progress)
+    paths = study.paths(folder)
     cells = []
     for name, table in outcome.tables.items():
         with replacing(paths[name], overwrite=overwrite) as draft:

@@ -1,5 +1,6 @@
 """How the verdict depends on the fit, on the assumed noise level and on the bank."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from xrsst.paper._runs import (
     ACCEPTED,
     BANKS,
     KINDS,
+    Case,
     accepted_runs,
     bank,
     label,
@@ -54,27 +56,28 @@ def refit(progress: Progress) -> Outcome:
     return Outcome({"table-6": Table(rows, repeated)})
 
 
-def sigma(progress: Progress) -> Outcome:
-    right, wrong = poisson(KINDS[0], 0), poisson("linear", 1)
-    true = wrong.experiment.sigma
+def _detection_assuming(ratio: float, case: Case, first_seed: int) -> dict[str, float]:
+    """Test the case as if its σ were this multiple of the true one."""
+    runs = case.runs(normal(first_seed + round(100 * ratio), 200, 501))
+    true = case.experiment.sigma
     # The amplitudes stay multiples of the true σ, whatever is assumed.
     fixed = xrsst.banks.fourier_polynomial(scale=true)
+    with warnings.catch_warnings():
+        if ratio != 1:
+            # σ is misstated on purpose, so a warning of that would be no news.
+            warnings.simplefilter("ignore", xrsst.ReliabilityWarning)
+        return summary(xrsst.eprocess(runs, fixed, sigma=ratio * true))
+
+
+def sigma(progress: Progress) -> Outcome:
     rows = {}
     for ratio in _SIGMA_RATIOS:
-        null, found = (
-            summary(
-                xrsst.eprocess(
-                    case.runs(normal(seed + round(100 * ratio), 200, 501)),
-                    fixed,
-                    sigma=ratio * true,
-                )
-            )
-            for case, seed in ((right, 7000), (wrong, 7100))
-        )
+        right = _detection_assuming(ratio, poisson(KINDS[0], 0), 7000)
+        wrong = _detection_assuming(ratio, poisson("linear", 1), 7100)
         rows[f"{ratio:g} σ"] = {
-            "type I": null["rate"],
-            "power": found["rate"],
-            "stop": found["stop"],
+            "type I": right["rate"],
+            "power": wrong["rate"],
+            "stop": wrong["stop"],
         }
     return Outcome({"table-7": Table(rows)})
 
