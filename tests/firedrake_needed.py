@@ -22,7 +22,7 @@ def skip_without(package):
     if problems and package in os.environ.get("XRSST_REQUIRE", "").replace(",", " ").split():
         pytest.fail(problems[0])
     if problems:
-        pytest.skip(problems[0].partition(". ")[0])
+        pytest.skip(problems[0].partition(". ")[0], allow_module_level=True)
 
 
 def needed(package):

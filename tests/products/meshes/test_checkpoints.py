@@ -1,10 +1,9 @@
 """Checkpoints, written and read by the real Firedrake."""
 
-import os
-import warnings
-
+import h5py
 import numpy as np
 import pytest
+from firedrake_needed import QUIET, needed
 from products.meshes.built import (
     SIDE,
     X0,
@@ -20,18 +19,8 @@ from products.meshes.built import (
 import xrsst
 from xrsst.products.matching.firedrake import evaluate
 
-# A lone Open MPI process would otherwise start a daemon, and both would listen on the network.
-os.environ.setdefault("OMPI_MCA_ess_singleton_isolated", "1")
-os.environ.setdefault("OMPI_MCA_btl", "self,vader")
-with warnings.catch_warnings(action="ignore"):
-    firedrake = pytest.importorskip("firedrake")
-
-pytestmark = [
-    pytest.mark.usefixtures("scratch"),
-    pytest.mark.filterwarnings(
-        "ignore::DeprecationWarning:(firedrake|pyop2|ufl|FIAT|finat|gem|tsfc|loopy|pymbolic|islpy)"
-    ),
-]
+firedrake = needed("firedrake")
+pytestmark = [pytest.mark.usefixtures("scratch"), QUIET]
 
 
 def square(**options):
@@ -82,6 +71,26 @@ def test_steps_have_their_times():
             u *= 2
     scene = observed().assign_coords(time=np.datetime64("2019-07-02T12"))
     np.testing.assert_allclose(modelled("a.h5", scene), 3 * expected(quadratic))
+
+
+@pytest.mark.parametrize("error", [TypeError, AttributeError])
+def test_a_change_in_firedrake_is_not_blamed_on_the_file(monkeypatch, error):
+    def changed(*arguments, **options):
+        raise error("it has changed")
+
+    path = save(velocity(square()))
+    monkeypatch.setattr(firedrake.CheckpointFile, "load_mesh", changed)
+    with pytest.raises(xrsst.InputError, match=r"installed Firedrake.*it has changed.*2026\.10"):
+        modelled(path)
+
+
+def test_a_checkpoint_without_its_cells_gives_the_reason_and_the_mend():
+    path = save(velocity(square()))
+    with h5py.File(path, "a") as file:
+        (mesh,) = file["topologies"].values()
+        del mesh["topology"]
+    with pytest.raises(xrsst.InputError, match=r"does not exist.*write it again"):
+        modelled(path)
 
 
 def test_a_checkpoint_of_an_older_firedrake_matches_its_own_evaluation(real_data):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xrsst._errors import InputError
+from xrsst._errors import InputError, printable
 from xrsst.products._options import ReadOptions, find, listing
 from xrsst.products.meshes._topology import (
     named_values,
@@ -16,6 +16,8 @@ from xrsst.products.meshes._topology import (
     velocities,
     with_default,
 )
+
+_EXPORT = 'firedrake.VTKFile("model.pvd").write(velocity), and give model.pvd'
 
 
 def functions(file: Any) -> dict[str, str]:
@@ -35,16 +37,31 @@ def read(path: str, held: dict[str, str], name: str, reading: ReadOptions) -> xr
     if importlib.util.find_spec("firedrake") is None:
         raise InputError(
             f"{name} is a Firedrake checkpoint, which only Firedrake can read. Run xrsst where "
-            "Firedrake is installed, or export the velocity there with "
-            'firedrake.VTKFile("model.pvd").write(velocity) and give model.pvd.'
+            f"Firedrake is installed, or export the velocity there with {_EXPORT}."
         )
+    chosen = _choose(list(held), name, reading)
+    try:
+        return _load(path, held[chosen], chosen, name)
+    except (InputError, MemoryError, Warning):
+        raise
+    except Exception as error:
+        # Firedrake's errors have no common type. PETSc's give their reason on the last line.
+        reason = printable(str(error).strip().rpartition("\n")[2])
+        raise InputError(
+            f"{name} opens as HDF5, but could not be decoded with the installed Firedrake "
+            f"({type(error).__name__}: {reason}). xrsst works with Firedrake 2025.10 and 2026.10. "
+            "If one of those cannot load the file either, write it again, or export the velocity "
+            f"with {_EXPORT}."
+        ) from error
+
+
+def _load(path: str, mesh_name: str, chosen: str, name: str) -> xr.Dataset:
     import firedrake
     from pyadjoint import stop_annotating
 
-    chosen = _choose(list(held), name, reading)
     # Each process reads all of it, as it does any other file.
     with stop_annotating(), firedrake.CheckpointFile(path, "r", firedrake.COMM_SELF) as file:
-        grid = file.load_mesh(held[chosen])
+        grid = file.load_mesh(mesh_name)
         history = file.get_timestepping_history(grid, chosen)
         steps: list[Any] = [int(index) for index in history.get("index", ())] or [None]
         first = file.load_function(grid, chosen, idx=steps[0])
@@ -90,13 +107,13 @@ def _mesh(function: Any, name: str) -> tuple[xr.Dataset, Any, np.ndarray]:
     import firedrake
 
     grid = function.function_space().mesh()
-    base = grid.ufl_cell().sub_cells()[0] if grid.extruded else grid.ufl_cell()
-    shape = base.cellname if isinstance(base.cellname, str) else base.cellname()
+    base = _property(grid.ufl_cell().sub_cells)[0] if grid.extruded else grid.ufl_cell()
+    shape = _property(base.cellname)
     flat = grid.coordinates.ufl_shape == (2 + bool(grid.extruded),)
     if shape not in ("triangle", "quadrilateral") or not flat or len(function.ufl_shape) > 1:
         raise InputError(
             f"{function.name()} in {name} is not a scalar or a vector on a plan-view or extruded "
-            'mesh. Export the velocity with firedrake.VTKFile("model.pvd").write(velocity).'
+            f"mesh. Export the velocity with {_EXPORT}."
         )
     degree = function.ufl_element().degree()
     degree = max(int(np.max(degree[0] if grid.extruded else degree)), 1)
@@ -123,6 +140,11 @@ def _mesh(function: Any, name: str) -> tuple[xr.Dataset, Any, np.ndarray]:
     x, y = places.reshape(-1, 2).T
     mesh = new_mesh(name, x, y, numbers[:, corners], np.delete(numbers, corners, axis=1))
     return mesh, space, table.ravel()
+
+
+def _property(attribute: Any) -> Any:
+    """Return the value of what is a method of UFL in Firedrake 2025.10, and a property later."""
+    return attribute() if callable(attribute) else attribute
 
 
 def _at_nodes(function: Any, space: Any) -> np.ndarray:
