@@ -5,6 +5,7 @@ import pytest
 
 from xrsst._errors import MissingPackageError
 from xrsst.models import IceStream, Stokes
+from xrsst.models._backends import naming_mismatch
 
 
 def test_missing_firedrake_says_how_to_get_it(monkeypatch):
@@ -26,6 +27,19 @@ def test_the_unrelated_icepack_is_named(monkeypatch, tmp_path):
     monkeypatch.syspath_prepend(tmp_path)
     with pytest.raises(MissingPackageError, match=r"unrelated file archiver.*pip uninstall"):
         IceStream(backend="icepack")
+
+
+@pytest.mark.parametrize(
+    ("module", "source", "raised"),
+    [
+        ("icepack.calculus", "2 + None", MissingPackageError),
+        ("xrsst.models", "2 + None", TypeError),
+        ("icepack.meshing", "import a_dependency_that_is_absent", ModuleNotFoundError),
+    ],
+)
+def test_only_a_failure_within_icepack_is_called_a_mismatch(module, source, raised):
+    with pytest.raises(raised), naming_mismatch():
+        exec(source, {"__name__": module})
 
 
 def test_only_the_flow_models_need_scikit_fem():

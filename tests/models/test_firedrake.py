@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+from importlib import metadata
 
 import numpy as np
 import pytest
@@ -68,6 +69,26 @@ def test_firedrake_stokes_agrees_with_its_twin(settings):
 def test_icepack_failing_to_converge_says_so(icepack):
     with pytest.raises(ConvergenceError, match="did not converge"):
         IceStream(backend="icepack", cells=(8, 2), max_iterations=2).solve([0.0])
+
+
+@pytest.mark.parametrize(
+    ("source", "cause"),
+    [
+        ("from firedrake import gone", "cannot import name 'gone'"),
+        ("def rate_factor(temperature): return temperature()", "is not callable"),
+    ],
+)
+def test_an_icepack_for_another_firedrake_is_named(source, cause, monkeypatch, tmp_path):
+    (tmp_path / "icepack" / "models").mkdir(parents=True)
+    (tmp_path / "icepack" / "models" / "ice_stream.py").touch()
+    (tmp_path / "icepack" / "__init__.py").write_text(source)
+    monkeypatch.syspath_prepend(tmp_path)
+    # Setting it first makes pytest remove the stand-in afterwards.
+    monkeypatch.setitem(sys.modules, "icepack", None)
+    monkeypatch.delitem(sys.modules, "icepack")
+    with pytest.raises(xrsst.MissingPackageError, match=cause) as raised:
+        IceStream(backend="icepack", cells=(3, 2)).solve([0.0])
+    assert f"does not run on Firedrake {metadata.version('firedrake')}" in str(raised.value)
 
 
 def test_the_icepack_store_points_to_the_missing_pattern(icepack, tmp_path):

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from xrsst.models._backends import naming_mismatch
 from xrsst.models._grid import Grid
 from xrsst.models._icestream import IceStream
 from xrsst.models._model import ConvergenceError
@@ -124,6 +125,7 @@ class FiredrakeStokes:
 
 
 class IcepackIceStream:
+    @naming_mismatch()
     def __init__(self, model: IceStream) -> None:
         with warnings.catch_warnings():
             # Under Jupyter, icepack's progress bars ask for widgets. None is shown here.
@@ -164,9 +166,10 @@ class IcepackIceStream:
         start = (self._first_guess if guess is None else guess).copy()
         start[..., 0] = self._first_guess[..., 0]
         self._assign(coefficient, start)
-        velocity = _solve(
-            lambda: self._solver.diagnostic_solve(**self._fields), "icepack's flow solver"
-        )
+        with naming_mismatch():
+            velocity = _solve(
+                lambda: self._solver.diagnostic_solve(**self._fields), "icepack's flow solver"
+            )
         return self._spaces.nodal(velocity)
 
     def sensitivities(
