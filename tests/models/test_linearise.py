@@ -282,6 +282,31 @@ def test_two_fields_through_interpolate_assign_and_project(linear):
     assert direction.ravel() @ fit.penalty @ direction.ravel() == pytest.approx(curvature, rel=1e-4)
 
 
+def test_a_nonlinear_solver_that_is_reused_as_in_icepack(linear):
+    fd = linear.fd
+    first = fd.Function(linear.vectors).assign(200)
+    u = fd.Function(linear.vectors)
+    v = fd.TestFunction(linear.vectors)
+    log_drag = fd.Function(linear.scalars)
+    drag = fd.exp(log_drag) * (1 + fd.inner(u, u) / 1e5) * u - fd.as_vector([300, 100])
+    balance = (fd.inner(drag, v) + 1e6 * fd.inner(fd.grad(u), fd.grad(v))) * fd.dx
+    wall = fd.DirichletBC(linear.vectors, (200, 0), 1)
+    solver = fd.NonlinearVariationalSolver(fd.NonlinearVariationalProblem(balance, u, wall))
+
+    def simulation(theta):
+        u.assign(first)
+        log_drag.assign(theta)
+        solver.solve()
+        return u.copy(deepcopy=True)
+
+    problem = changed(linear.problem, simulation=simulation)
+    fit = linearise(problem, linear.field(0), linear.data, max_shift=np.inf)
+    fit = linearise(problem, fit.theta, linear.data)
+    direction = np.random.default_rng(5).standard_normal(49)
+    expected = differences(problem, fit.theta, linear.observed, direction)
+    np.testing.assert_allclose(fit.jacobian @ direction, expected, atol=1e-3 * abs(expected).max())
+
+
 def test_what_would_give_a_wrong_verdict_is_refused(linear):
     fd, theta, data = linear.fd, linear.fit.theta, linear.data
     solve = linear.problem.simulation
