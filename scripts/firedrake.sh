@@ -1,98 +1,99 @@
 #!/usr/bin/env bash
-# Build Firedrake from Debian 12 and PyPI packages into its own environment, install
-# xrsst there, and run the back-end tests. A second run skips the finished stages.
+# Build Firedrake on conda-forge's PETSc, install xrsst there, and run the tests that need
+# Firedrake. It needs micromamba, and no root. A second run reuses the build.
 #
 #   scripts/firedrake.sh [FOLDER]      default: ~/.cache/xrsst/firedrake
 #
-# icepack is not installed. Its tests run when it is importable, for example through
-# PYTHONPATH; see docs/firedrake.md.
+# FIREDRAKE_RELEASE is 2025.10, which icepack runs on and is the default, or 2026.10.
+# icepack is not installed. Its tests run when it is importable; see docs/firedrake.md.
 set -euo pipefail
 
+fail() {
+  echo "$*" >&2
+  exit 2
+}
+
+# Each Firedrake asks for one exact petsc4py, which conda-forge must have for Open MPI.
+release=${FIREDRAKE_RELEASE:-2025.10}
+case $release in
+2025.10)
+  firedrake=firedrake==2025.10.2
+  petsc4py=petsc4py==3.24.0
+  # This release leaves its siblings unpinned, and their later releases break it.
+  companions=("setuptools<81" "cython<3.2" fenics-ufl==2025.2.1 firedrake-fiat==2025.10.1
+    pyadjoint-ad==2025.10.1 petsctools==2025.3)
+  ;;
+2026.10)
+  firedrake=firedrake==2026.10.0
+  petsc4py=petsc4py==3.26.0
+  companions=(setuptools cython firedrake-rtree petsctools)
+  ;;
+*) fail "FIREDRAKE_RELEASE is $release. Choose 2025.10 or 2026.10." ;;
+esac
+[[ $# -le 1 && ${1:-} != -* ]] ||
+  fail "Usage: [FIREDRAKE_RELEASE=2026.10] scripts/firedrake.sh [FOLDER]"
+
+pip_install() {
+  python -m pip install --quiet --no-compile --root-user-action=ignore "$@"
+}
+
+# pip's cache may hold wheels that are linked to another folder's libraries.
+compile() {
+  python -m pip wheel --quiet --no-cache-dir --no-deps --wheel-dir "$prefix/wheels" "$@"
+}
+
+build() {
+  micromamba create --quiet --yes --prefix "$prefix" --override-channels --channel conda-forge \
+    python=3.12 "petsc=*=real_*" "$petsc4py" openmpi=5 mpi4py pip \
+    gcc gxx gfortran cmake make pkg-config
+  pip_install "${companions[@]}" pkgconfig pybind11 rtree wheel
+
+  # With Python's own flags, -g -O3, the compiler takes several times as long.
+  local -x CFLAGS="-O1 -g0" CXXFLAGS="-O1 -g0" CC=mpicc CXX=mpicxx HDF5_MPI=ON HDF5_DIR=$prefix
+  # h5py must call PETSc's HDF5, and does little else. It compiles on a core of its own.
+  CFLAGS="-O0 -g0" compile --no-build-isolation --no-binary h5py h5py &
+  local h5py=$!
+  compile libsupermesh
+  pip_install --no-deps "$prefix"/wheels/libsupermesh-*.whl
+  compile --no-build-isolation "$firedrake"
+  wait "$h5py"
+  pip_install "$petsc4py" "${companions[@]}" "$prefix"/wheels/*.whl
+}
+
 project=$(cd "$(dirname "$0")/.." && pwd)
-prefix=${1:-${XDG_CACHE_HOME:-$HOME/.cache}/xrsst/firedrake}
-mkdir -p "$prefix"
-prefix=$(cd "$prefix" && pwd)
-python=$prefix/venv/bin/python
-petsc_version=3.24.0
+folder=$(realpath -m "${1:-${XDG_CACHE_HOME:-$HOME/.cache}/xrsst/firedrake}")
+# Each recipe has a prefix of its own, so that no build is out of date and none is overwritten.
+recipe=$({ declare -f build compile; echo "$firedrake $petsc4py ${companions[*]}"; } | cksum)
+prefix=$folder/$release-${recipe%% *}
 
-cat >"$prefix/activate" <<SETTINGS
-export PETSC_DIR="$prefix/petsc-$petsc_version" PETSC_ARCH=arch-firedrake OMP_NUM_THREADS=1
-export PATH="$prefix/venv/bin:\$PATH"
-# A lone Open MPI process would otherwise start a daemon, and both would listen on the network.
-export OMPI_MCA_ess_singleton_isolated=1 OMPI_MCA_btl=self,vader
+[ -e "$prefix/built" ] || command -v micromamba >/dev/null ||
+  fail "This needs micromamba, which is one file and needs no root. Install it by" \
+    "https://mamba.readthedocs.io/en/latest/installation/micromamba-installation.html," \
+    "put it on PATH, and run this again."
+
+settings=$(
+  cat <<SETTINGS
+export PATH="$prefix/bin:\$PATH" PETSC_DIR="$prefix" OMP_NUM_THREADS=1
+unset PETSC_ARCH
+export OMPI_CC=gcc OMPI_CXX=g++ OMPI_FC=gfortran
+# A lone Open MPI process would otherwise listen on the network.
+export OMPI_MCA_ess_singleton_isolated=1 OMPI_MCA_btl=self,sm
 SETTINGS
-if [ "$(id -u)" = 0 ]; then
-  echo 'export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1' >>"$prefix/activate"
+)
+eval "$settings"
+# Python compiles and keeps the modules that are imported; pip would compile them all.
+unset PYTHONDONTWRITEBYTECODE
+
+if [ ! -e "$prefix/built" ]; then
+  echo "Building Firedrake $release in $prefix; this takes a few minutes." >&2
+  build
+  touch "$prefix/built"
 fi
-
-# Firedrake leaves its siblings unpinned, and their later releases break it.
-cat >"$prefix/constraints.txt" <<PINS
-setuptools<81
-cython<3.2
-petsc4py==$petsc_version
-fenics-ufl==2025.2.1
-firedrake-fiat==2025.10.1
-pyadjoint-ad==2025.10.1
-petsctools==2025.3
-PINS
-export PIP_CONSTRAINT=$prefix/constraints.txt PIP_BUILD_CONSTRAINT=$prefix/constraints.txt
-
-debian() {
-  local missing=() package sudo=
-  for package in build-essential gfortran libopenmpi-dev openmpi-bin libopenblas-dev \
-    libhdf5-openmpi-dev libmumps-dev libscalapack-openmpi-dev libsuitesparse-dev \
-    libptscotch-dev libmetis-dev libspatialindex-dev zlib1g-dev ninja-build pkg-config \
-    bison flex libglu1-mesa libxft2 libxcursor1 libxinerama1; do
-    dpkg-query -W -f '${Status}' "$package" 2>/dev/null | grep -q 'ok installed' ||
-      missing+=("$package")
-  done
-  [ ${#missing[@]} -gt 0 ] || return 0
-  [ "$(id -u)" = 0 ] || sudo=sudo
-  $sudo apt-get update
-  $sudo env DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends "${missing[@]}"
-}
-
-environment() {
-  "${PYTHON:-python3}" -m venv "$prefix/venv"
-  "$python" -m pip install --upgrade pip setuptools wheel
-}
-
-petsc() {
-  cd "$prefix"
-  env -u PIP_BUILD_CONSTRAINT "$python" -m pip download --no-deps --no-build-isolation --no-binary :all: "petsc==$petsc_version"
-  tar -xzf "petsc-$petsc_version.tar.gz"
-  cd "$PETSC_DIR"
-  "$python" ./configure --with-debugging=0 --with-shared-libraries=1 --with-fortran-bindings=0 \
-    --with-c2html=0 --with-x=0 --with-cc=mpicc --with-cxx=mpicxx --with-fc=mpif90 \
-    --with-hdf5-include=/usr/include/hdf5/openmpi \
-    --with-hdf5-lib="-L/usr/lib/$(gcc -print-multiarch)/hdf5/openmpi -lhdf5_hl -lhdf5" \
-    --with-scalapack-lib=-lscalapack-openmpi --with-mumps=1 --with-suitesparse=1 --with-zlib=1 \
-    COPTFLAGS=-O1 CXXOPTFLAGS=-O1 FOPTFLAGS=-O1
-  make all
-}
-
-firedrake() {
-  # With Python's own flags, -g -O3, GCC can spend over 20 minutes on one file of mpi4py.
-  CFLAGS="-O1 -g0" HDF5_MPI=ON HDF5_PKGCONFIG_NAME=hdf5-openmpi CC=mpicc CXX=mpicxx \
-    "$python" -m pip install --no-binary h5py firedrake==2025.10.2
-}
-
-once() {
-  [ ! -e "$prefix/$1.done" ] || return 0
-  echo "== $1" >&2
-  ("$1")
-  touch "$prefix/$1.done"
-}
-
-debian
-once environment
-# shellcheck disable=SC1091
-. "$prefix/activate"
-once petsc
-once firedrake
+echo "$settings" >"$folder/activate"
 
 cd "$project"
-"$python" -m pip install --quiet --editable ".[all]" hypothesis ipykernel nbclient pytest
-XRSST_REQUIRE="firedrake ${XRSST_REQUIRE:-}" "$python" -m pytest \
-  tests/models/test_{firedrake,linearise}.py tests/products/meshes/test_checkpoints.py
-echo "To use this environment: . $prefix/activate"
+pip_install --editable ".[all]" hypothesis pytest "pytest-xdist>=3.8"
+echo "To use this environment: . $folder/activate"
+XRSST_REQUIRE="firedrake ${XRSST_REQUIRE:-}" python -m pytest \
+  --numprocesses=auto --maxprocesses=2 --dist=loadfile --no-loadscope-reorder \
+  tests/products/meshes/test_checkpoints.py tests/models/test_{linearise,firedrake}.py

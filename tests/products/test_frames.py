@@ -229,7 +229,7 @@ def test_errors_turn_with_east_and_north(make_map):
     data = make_map(lambda x, y: (3 + 0 * x, 4 + 0 * y), [1e6], [0.0], crs="EPSG:3031")
     data = data.assign(vx_error=data.vx / 3, vy_error=data.vy / 2)
     found = open_velocity(data, variables="east=vx,north=vy")
-    assert_allclose(found.to_array().squeeze(), [4, -3, 2, 1], atol=1e-5)
+    assert_allclose(found.to_dataarray().squeeze(), [4, -3, 2, 1], atol=1e-5)
 
 
 @pytest.mark.parametrize("layout", ["grid", "curvilinear", "points"])
@@ -274,7 +274,7 @@ def test_east_and_north_by_description(make_map, names, attrs, options, expected
     data.vx.attrs |= attrs
     with gathered() as remarks:
         found = open_velocity(data.rename(dict(zip(data, names.split(), strict=True))), **options)
-    assert_allclose(found.to_array().squeeze(), expected, atol=1e-5)
+    assert_allclose(found.to_dataarray().squeeze(), expected, atol=1e-5)
     assert [remark in each.text for each in remarks if each.cause] == [True] * bool(remark)
 
 

@@ -26,7 +26,7 @@ def means(data):
 
 
 def test_bands_as_a_dimension():
-    bands = layers(vx=100, vy=-40, ex=2, ey=3).to_array("band", name="VelocityMap")
+    bands = layers(vx=100, vy=-40, ex=2, ey=3).to_dataarray("band", name="VelocityMap")
     numbered = bands.assign_coords(band=[1, 2, 3, 4]).assign_attrs(
         long_name=("vx", "vy", "ex", "ey")
     )

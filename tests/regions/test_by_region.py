@@ -92,7 +92,7 @@ def test_flags_follow_e_bh_over_regions_and_components():
         assert (e[table.flagged[run].values.ravel()] >= ranked[k - 1]).all()
     untested = table.isel(region=3)
     assert not untested.n_obs.any() and not untested.flagged.any()
-    assert untested[["bias", "lower", "upper", "log_e"]].to_array().isnull().all()
+    assert untested[["bias", "lower", "upper", "log_e"]].to_dataarray().isnull().all()
 
 
 def simulated(null, runs, scenes, bias):

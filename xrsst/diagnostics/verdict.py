@@ -49,7 +49,7 @@ def label_at(labels: dict[str, xr.Variable], sequence: str | None, steps: Array)
     )
     if values is None:
         return steps
-    values = np.append(values, np.datetime64("NaT") if values.dtype.kind == "M" else np.nan)
+    values = np.append(values, np.datetime64("NaT", "s") if values.dtype.kind == "M" else np.nan)
     at: Array = np.where(np.isfinite(steps), steps, -1).astype(np.int64)
     return (
         at.map_blocks(values.take, dtype=values.dtype)
