@@ -1,6 +1,8 @@
 """Files that Elmer/Ice, ISSM and others wrote, against Matplotlib's interpolation of triangles."""
 
+import base64
 import importlib.util
+from unittest import mock
 
 import h5py
 import meshio
@@ -29,10 +31,17 @@ def assert_matches(model, x, y, faces, fields):
     np.testing.assert_allclose(found, truth.squeeze(), rtol=0, atol=1e-9 * np.nanmax(abs(truth)))
 
 
+def read_by_meshio(path):
+    """meshio expects base64 to end at its first padding, but the newest Pythons read on."""
+    decode = base64.b64decode
+    with mock.patch("base64.b64decode", lambda text: decode(text.partition("=")[0] + "==")):
+        return meshio.read(path)
+
+
 def test_elmer_stokes_has_the_velocity_of_the_boundary_that_elmer_calls_its_surface(folder):
     corners = []
     for path in sorted(folder.glob("*.vtu")):
-        part = meshio.read(path)
+        part = read_by_meshio(path)
         top = part.cells_dict["triangle"][part.cell_data_dict["GeometryIds"]["triangle"] == 103]
         corners.append(np.hstack([part.points[:, :2], part.point_data["velocity"][:, :2]])[top])
     corners = np.concatenate(corners).reshape(-1, 4)

@@ -94,6 +94,8 @@ class Vtu:
             if array.get("format") == "appended":
                 inline.set("format", "binary")
                 inline.text = self._appended(int(array.get("offset")), reader)
+            if inline.get("format") == "binary" and reader.compression is None:
+                inline.text = _encoded_as_one(inline.text)
             values = reader.read_data(inline).reshape(-1, components(array))
         return np.asarray(values, values.dtype.newbyteorder("="))
 
@@ -109,6 +111,17 @@ class Vtu:
         blocks = int.from_bytes(data[:size], "big" if "Big" in str(reader.byte_order) else "little")
         header = (3 + blocks) * size
         return (base64.b64encode(data[:header]) + base64.b64encode(data[header:])).decode()
+
+
+def _encoded_as_one(text: str) -> str:
+    """Join a header and its values, if they were put into base64 separately.
+
+    meshio expects decoding to stop at the header's padding, but the newest Pythons read on.
+    """
+    header, _, rest = text.strip().partition("=")
+    if values := rest.lstrip("="):
+        return base64.b64encode(base64.b64decode(header + "==") + base64.b64decode(values)).decode()
+    return text
 
 
 def components(array: Any) -> int:
