@@ -13,19 +13,19 @@ fail() {
   exit 2
 }
 
-# Each Firedrake asks for one exact petsc4py, which conda-forge must have for Open MPI.
+# Each Firedrake asks for one exact PETSc, which conda-forge must have for Open MPI.
 release=${FIREDRAKE_RELEASE:-2025.10}
 case $release in
 2025.10)
   firedrake=firedrake==2025.10.2
-  petsc4py=petsc4py==3.24.0
+  petsc=3.24.0
   # This release leaves its siblings unpinned, and their later releases break it.
   companions=("setuptools<81" "cython<3.2" fenics-ufl==2025.2.1 firedrake-fiat==2025.10.1
     pyadjoint-ad==2025.10.1 petsctools==2025.3)
   ;;
 2026.10)
   firedrake=firedrake==2026.10.0
-  petsc4py=petsc4py==3.26.0
+  petsc=3.26.0
   companions=(setuptools cython firedrake-rtree petsctools)
   ;;
 *) fail "FIREDRAKE_RELEASE is $release. Choose 2025.10 or 2026.10." ;;
@@ -44,7 +44,7 @@ compile() {
 
 build() {
   micromamba create --quiet --yes --prefix "$prefix" --override-channels --channel conda-forge \
-    python=3.12 "petsc=*=real_*" "$petsc4py" openmpi=5 mpi4py pip \
+    python=3.12 "petsc==$petsc=real_*" "petsc4py==$petsc" openmpi=5 mpi4py pip \
     gcc gxx gfortran cmake make pkg-config
   pip_install "${companions[@]}" pkgconfig pybind11 rtree wheel
 
@@ -57,13 +57,13 @@ build() {
   pip_install --no-deps "$prefix"/wheels/libsupermesh-*.whl
   compile --no-build-isolation "$firedrake"
   wait "$h5py"
-  pip_install "$petsc4py" "${companions[@]}" "$prefix"/wheels/*.whl
+  pip_install "petsc4py==$petsc" "${companions[@]}" "$prefix"/wheels/*.whl
 }
 
 project=$(cd "$(dirname "$0")/.." && pwd)
 folder=$(realpath -m "${1:-${XDG_CACHE_HOME:-$HOME/.cache}/xrsst/firedrake}")
 # Each recipe has a prefix of its own, so that no build is out of date and none is overwritten.
-recipe=$({ declare -f build compile; echo "$firedrake $petsc4py ${companions[*]}"; } | cksum)
+recipe=$({ declare -f build compile; echo "$firedrake $petsc ${companions[*]}"; } | cksum)
 prefix=$folder/$release-${recipe%% *}
 
 [ -e "$prefix/built" ] || command -v micromamba >/dev/null ||

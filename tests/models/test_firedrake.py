@@ -221,13 +221,16 @@ print("passed")
 """
 
 
-def test_two_mpi_ranks_get_the_same_whole_answer():
+def test_two_mpi_ranks_get_the_same_whole_answer(tmp_path):
     # Open MPI's launcher listens on every interface, so it gets a network that has only loopback.
     private = ["unshare", "--map-root-user", "--net", "sh", "-c", 'ip link set lo up && "$@"', "sh"]
     if not shutil.which("unshare") or subprocess.run([*private, "mpiexec", "--version"]).returncode:
         pytest.skip("mpiexec cannot be run in a network namespace of its own")
     settings = {
         "OMPI_MCA_rmaps_base_oversubscribe": "1",
+        "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+        # Every user is root in there, and Firedrake would share the real root's temporary files.
+        "TMPDIR": str(tmp_path),
         "OMPI_ALLOW_RUN_AS_ROOT": "1",
         "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
     }
