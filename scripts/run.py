@@ -5,12 +5,14 @@
     python3 scripts/run.py test PYTEST ARGUMENTS      only those tests
     python3 scripts/run.py bare [PYTEST ARGUMENTS]    a slice of the tests, with no extras
     python3 scripts/run.py lowest [PYTEST ARGUMENTS]  a slice at the lowest declared versions
+    python3 scripts/run.py newest [PYTEST ARGUMENTS]  a slice on the newest Python and releases
 
 It needs only Python 3.11 or later. Each version of Python gets its own environments.
 """
 
 import hashlib
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -23,6 +25,8 @@ from typing import IO
 
 PROJECT = Path(__file__).resolve().parents[1]
 VERSION = f"{sys.version_info.major}.{sys.version_info.minor}"
+# The newest Python for which every extra has wheels.
+NEWEST_PYTHON = "3.14"
 
 # Each environment compiles every kernel that its slice touches, and that is most of its cost.
 BARE = ["without_extras.py", "test_store.py"]
@@ -51,6 +55,15 @@ LOWEST = [
     "plot/test_plots.py::test_summary_uses_the_figure_given_and_computes_a_lazy_result_once",
     "regions/test_by_region.py::test_the_table_is_saved_with_its_names_as_text_and_drawn",
     "cli/test_check.py::test_a_scheduler_gives_the_local_answer",
+]
+# A deprecation can be anywhere, so this adds tests that reach far and compile little.
+NEWEST = [
+    *LOWEST,
+    "products/meshes/test_ugrid.py",
+    "products/meshes/test_vtk.py",
+    "products/test_frames.py",
+    "products/test_layers.py",
+    "products/test_pairs.py",
 ]
 
 
@@ -105,17 +118,44 @@ def lowest_versions(project: dict) -> list[str]:
     return [each.replace(">=", "==") for each in needed]
 
 
-def from_wheel(environment: Environment, pins: Sequence[str], tests: Sequence[str]) -> None:
+def skip(check: str, problem: str, log: IO[bytes] | None) -> None:
+    """Say why a slice cannot run here, or fail if XRSST_REQUIRE names it."""
+    if check in os.environ.get("XRSST_REQUIRE", "").replace(",", " ").split():
+        sys.exit(problem)
+    (log or sys.stderr.buffer).write(f"Skipped: {problem}\n".encode())
+
+
+def find_python(version: str) -> str | None:
+    """Find that Python on PATH or in pyenv, or else install it in the checkout with micromamba."""
+    if on_path := shutil.which(f"python{version}"):
+        # pyenv puts every version on PATH, but runs only one that is selected.
+        selected = {**os.environ, "PYENV_VERSION": version}
+        asked = [on_path, "-c", "import sys; print(sys.executable)"]
+        answer = subprocess.run(asked, env=selected, capture_output=True, text=True)
+        if answer.returncode == 0:
+            return answer.stdout.strip()
+    prefix = PROJECT / f".venv{version}-python"
+    python = prefix / ("python.exe" if os.name == "nt" else "bin/python")
+    if not python.exists() and shutil.which("micromamba"):
+        say(f"Installing Python {version} in {prefix.name}.")
+        create = ["micromamba", "create", "--quiet", "--yes", "--prefix", str(prefix)]
+        channel = ["--override-channels", "--channel", "conda-forge"]
+        subprocess.run([*create, *channel, f"python={version}"], check=True)
+    return str(python) if python.exists() else None
+
+
+def from_wheel(environment: Environment, wanted: Sequence[str], tests: Sequence[str]) -> None:
     """Run tests on the wheel that pip builds, with the checkout out of Python's sight."""
     environment.variables.pop("PYTHONPATH", None)
     environment.variables["PYTHONSAFEPATH"] = "1"
-    if not environment.install(".", *pins, "pytest", "hypothesis", alone=True):
-        environment.pip("--no-deps", "--force-reinstall", ".")
+    if not environment.install(*wanted, "pytest", "hypothesis", alone=True):
+        # This rebuilds the wheel, and takes the releases that a new environment would get.
+        environment.pip("--upgrade", "--upgrade-strategy=eager", *wanted)
     environment.run("pytest", "-q", "-p", "no:cacheprovider", *tests)
 
 
 def bare(*arguments: str, log: IO[bytes] | None = None) -> None:
-    from_wheel(Environment("-bare", log), [], arguments or [f"tests/{each}" for each in BARE])
+    from_wheel(Environment("-bare", log), ["."], arguments or [f"tests/{each}" for each in BARE])
 
 
 def lowest(*arguments: str, log: IO[bytes] | None = None) -> None:
@@ -123,14 +163,23 @@ def lowest(*arguments: str, log: IO[bytes] | None = None) -> None:
     oldest = project["requires-python"].removeprefix(">=")
     if oldest != VERSION:
         problem = f"The lowest versions are tested on Python {oldest}, and this is {VERSION}."
-        if "lowest" in os.environ.get("XRSST_REQUIRE", "").replace(",", " ").split():
-            sys.exit(problem)
-        return say(f"Skipped: {problem}")
+        return skip("lowest", problem, log)
     tests = arguments or [f"tests/{each}" for each in LOWEST]
     # Old libraries call what their new dependencies deprecate. Python hides this one kind of
     # warning from users, and every other kind is still an error.
     hidden = ["-W", "ignore::DeprecationWarning"]
-    from_wheel(Environment("-lowest", log), lowest_versions(project), [*hidden, *tests])
+    from_wheel(Environment("-lowest", log), [".", *lowest_versions(project)], [*hidden, *tests])
+
+
+def newest(*arguments: str, log: IO[bytes] | None = None) -> None:
+    if VERSION == NEWEST_PYTHON:
+        tests = arguments or [f"tests/{each}" for each in NEWEST]
+        from_wheel(Environment("-newest", log), [".[all]"], tests)
+    elif python := find_python(NEWEST_PYTHON):
+        subprocess.run([python, __file__, "newest", *arguments], stdout=log, stderr=log, check=True)
+    else:
+        problem = f"The newest releases are tested on Python {NEWEST_PYTHON}, and it is missing."
+        skip("newest", f"{problem} Put python{NEWEST_PYTHON} or micromamba on PATH.", log)
 
 
 def suite(*arguments: str) -> None:
@@ -155,6 +204,7 @@ def test(*arguments: str) -> None:
     def slices() -> None:
         timed("No extras", bare, log)
         timed("Lowest versions", lowest, log)
+        timed("Newest versions", newest, log)
 
     with tempfile.TemporaryFile(buffering=0) as log, ThreadPoolExecutor(1) as pool:
         running = pool.submit(slices)
@@ -183,7 +233,7 @@ def example(*arguments: str) -> None:
 def main(task: str = "", *arguments: str) -> None:
     if sys.version_info[:2] < (3, 11):  # noqa: UP036
         sys.exit("xrsst needs Python 3.11 or later.")
-    tasks = {each.__name__: each for each in (example, test, bare, lowest)}
+    tasks = {each.__name__: each for each in (example, test, bare, lowest, newest)}
     if task not in tasks:
         sys.exit(__doc__)
     if task != "example":
