@@ -40,7 +40,7 @@ MAY_IMPORT = {
     "workflow": {*STATISTICS, "products", "regions", "ensembles", "reporting"},
     "_accessor": {"diagnostics", "ensembles", "products", "plot", "regions", "workflow"},
     "paper": {*STATISTICS, "models", "plot", "xrsst"},
-    "cli": {"workflow", "regions", "reporting", "noise", "models", "paper"},
+    "cli": {"workflow", "products", "regions", "reporting", "noise", "models", "paper"},
     "__init__": {
         *STATISTICS,
         "_accessor",

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import IO
 
 
 @contextmanager
@@ -15,17 +16,19 @@ def locked(path: str | os.PathLike[str], waiting: Callable[[], None]) -> Iterato
     target = Path(path).resolve()
     file = target.with_name(f".{target.name}.lock")
     while True:
-        with open(file, "a") as handle:
+        try:
+            handle = _open(file)
+        except OSError as error:
+            _warn(path, error)
+            break
+        with handle:
             try:
                 if not _take(handle.fileno(), wait=False):
                     waiting()
                     while not _take(handle.fileno(), wait=True):
                         pass
             except OSError as error:
-                warnings.warn(
-                    f"{path} cannot be locked ({error.strerror}). Run one job at a time on it.",
-                    stacklevel=3,
-                )
+                _warn(path, error)
             # The last holder removes the file, and a lock on that one would exclude nobody.
             try:
                 if not os.path.samestat(os.fstat(handle.fileno()), file.stat()):
@@ -38,6 +41,25 @@ def locked(path: str | os.PathLike[str], waiting: Callable[[], None]) -> Iterato
                 with suppress(OSError):
                     file.unlink()
             return
+    yield
+
+
+def _open(file: Path) -> IO[str]:
+    """Open the lock for writing, which NFS needs, or for reading if it is another user's."""
+    try:
+        with suppress(OSError):
+            file.touch(exist_ok=False)
+            file.chmod(0o666)
+        return open(file, "a")
+    except PermissionError:
+        return open(file)
+
+
+def _warn(path: str | os.PathLike[str], error: OSError) -> None:
+    warnings.warn(
+        f"{path} cannot be locked ({error.strerror}). Run one job at a time on it.",
+        stacklevel=4,
+    )
 
 
 def _take(descriptor: int, *, wait: bool) -> bool:

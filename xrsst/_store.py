@@ -1,6 +1,7 @@
 """Writing and opening what xrsst stores, so that half a file never passes for a whole one."""
 
 import ctypes
+import errno
 import inspect
 import json
 import os
@@ -131,14 +132,22 @@ def replacing(path: str | os.PathLike[str], *, overwrite: bool) -> Iterator[Path
     """Yield a place beside ``path`` to write to; it becomes ``path`` only on success."""
     check_target(path, overwrite=overwrite)
     target = Path(path).resolve()
-    folder = Path(tempfile.mkdtemp(prefix=f".{target.name}.partial-", dir=target.parent))
     try:
-        draft = folder / "draft"
-        yield draft
-        check_target(path, overwrite=overwrite)
-        _move(draft, target)
-    finally:
-        shutil.rmtree(folder, ignore_errors=True)
+        with tempfile.TemporaryDirectory(
+            prefix=f".{target.name}.partial-", dir=target.parent, ignore_cleanup_errors=True
+        ) as folder:
+            draft = Path(folder) / "draft"
+            yield draft
+            check_target(path, overwrite=overwrite)
+            _move(draft, target)
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        raise _disk_full(path, error.strerror) from error
+
+
+def _disk_full(path: object, cause: object) -> OSError:
+    return OSError(f"{path} cannot be written ({cause}). Is the disk full?")
 
 
 def write(data: xr.Dataset, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -159,7 +168,7 @@ def _write_netcdf(data: xr.Dataset, draft: Path, path: object) -> None:
         with netCDF4.Dataset(draft, "a") as file:
             file.delncattr(_INCOMPLETE)
     except RuntimeError as error:
-        raise OSError(f"{path} cannot be written ({error}). Is the disk full?") from error
+        raise _disk_full(path, error) from error
 
 
 def _write_zarr(data: xr.Dataset, path: Path) -> None:

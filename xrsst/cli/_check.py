@@ -10,15 +10,15 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import fields
-from pathlib import Path
 from typing import Any
 
-from xrsst._errors import InputError, require
+from xrsst._errors import InputError
 from xrsst._lock import locked
-from xrsst._store import check_target, write
+from xrsst._store import write
 from xrsst.cli._cluster import add_scheduler, running_on
+from xrsst.cli._outputs import check_outputs, resumes_in_place
 from xrsst.noise._null import NULLS
-from xrsst.regions.export import check_name, save_regions
+from xrsst.regions.export import save_regions
 from xrsst.reporting.findings import Findings
 from xrsst.workflow import run as workflow
 from xrsst.workflow.choices import BANKS
@@ -157,8 +157,8 @@ def register(commands: Any) -> None:
 
 def run(options: argparse.Namespace) -> int:
     target = options.output or options.resume
-    in_place = bool(options.resume) and _same(target, options.resume)
-    _check_outputs(options, in_place)
+    in_place = resumes_in_place(options)
+    check_outputs(options)
     given = {f.name: getattr(options, f.name) for f in fields(Settings) if f.name != "command"}
     given["model"] = _models(options.model)
     settings = Settings(**given, command=shlex.join(["xrsst", *options.arguments]))
@@ -227,30 +227,3 @@ def _saying_if_compiling() -> Iterator[None]:
 
     with event.install_listener("numba:compile", Once()):
         yield
-
-
-def _same(first: str, second: str) -> bool:
-    return Path(first).resolve() == Path(second).resolve()
-
-
-def _check_outputs(options: argparse.Namespace, in_place: bool) -> None:
-    """Before the work, so that none is lost."""
-    taken = [*options.observed, *(options.model or ()), options.mask, options.stable]
-    taken += [text.partition("=")[2] for text in options.model or ()]
-    taken += [(options.regions or "").rpartition(":")[0], options.regions]
-    if in_place:
-        check_target(options.resume, overwrite=True)
-    for path, overwrite in (
-        (options.output, in_place),
-        (options.table, False),
-        (options.report, False),
-    ):
-        if path:
-            if any(other and _same(path, other) for other in taken):
-                raise InputError(f"{path} is already an input or an output. Choose another name.")
-            check_target(path, overwrite=options.overwrite or overwrite)
-        taken += [path, options.resume]
-    if options.table:
-        check_name(options.table)
-    if options.report:
-        require("matplotlib", "plot")

@@ -1,6 +1,7 @@
 """A table of regions as CSV, or as a GeoPackage for GIS."""
 
 import csv
+import io
 import os
 import warnings
 from pathlib import Path
@@ -37,15 +38,20 @@ def save_regions(
     frame = frame if frame["component"].any() else frame.drop(columns="component")
     with replacing(path, overwrite=overwrite) as draft:
         if Path(path).suffix.lower() == ".gpkg":
-            shapes = require("geopandas", "geo").GeoSeries(outlines(frame, table), frame.index)
-            located = frame.drop(columns="outline", errors="ignore").set_geometry(shapes)
-            named = draft.with_suffix(".gpkg")
-            with warnings.catch_warnings(action="ignore", category=UserWarning):  # of no CRS
-                located.set_crs(table.attrs["crs"] or None).to_file(named, layer="regions")
-            named.rename(draft)
+            draft.write_bytes(_geopackage(frame, table))
         else:
             plain = frame.drop(columns="outline", errors="ignore").map(_inert)
             plain.to_csv(draft, index=False, quoting=csv.QUOTE_NONNUMERIC)
+
+
+def _geopackage(frame: pd.DataFrame, table: xr.Dataset) -> bytes:
+    """Build the file in memory, since GDAL reports a full disk as a fault of its database."""
+    shapes = require("geopandas", "geo").GeoSeries(outlines(frame, table), frame.index)
+    located = frame.drop(columns="outline", errors="ignore").set_geometry(shapes)
+    file = io.BytesIO()
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # of no CRS
+        located.set_crs(table.attrs["crs"] or None).to_file(file, driver="GPKG", layer="regions")
+    return file.getvalue()
 
 
 def check_name(path: str | os.PathLike[str]) -> None:

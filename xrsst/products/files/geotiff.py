@@ -1,5 +1,6 @@
 """GeoTIFFs, one per band or one per scene, gathered into scenes by their names."""
 
+import os
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -97,6 +98,14 @@ def open_raster(file: str) -> xr.Dataset:
                 ("y", "x"), band, attrs | ({"units": units} if units else {}), encoding
             )
         return with_crs(data, {"crs_wkt": raster.crs.to_wkt()} if raster.crs else None)
+
+
+def sources_of(file: str) -> list[str]:
+    """Return the files that a virtual raster is made of. Any other file has none."""
+    if not file.lower().endswith(".vrt") or not os.path.isfile(file):
+        return []
+    with warnings.catch_warnings(action="ignore"), _opened(file) as raster:
+        return list(raster.files)
 
 
 @contextmanager

@@ -2,8 +2,10 @@
 
 import glob
 import os
+import re
 import warnings
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +16,7 @@ from xrsst._errors import InputError
 from xrsst.products import meshes
 from xrsst.products._options import ReadOptions, Source
 from xrsst.products.files import bands, remote, workbook
-from xrsst.products.files.geotiff import open_scenes
+from xrsst.products.files.geotiff import open_scenes, sources_of
 from xrsst.products.files.table import read_table
 
 Paths = str | os.PathLike[str] | xr.Dataset | xr.DataArray | Iterable[Any]
@@ -28,6 +30,8 @@ _SUFFIXES = {
 }
 _OTHER_WORKBOOKS = (".xls", ".ods")
 _SIDECARS = (".xml", ".ovr", ".tfw", ".prj", ".shp", ".shx", ".dbf", ".cpg")
+#: What GDAL may read beside a file, under its name or its stem with one of these endings.
+_COMPANIONS = (*_SIDECARS, ".aux.xml", ".msk", ".wld", ".qix", ".xsd", ".gfs", "-wal", "-shm")
 # Dates are decoded later, so that a model's odd calendar cannot stop its file from opening.
 _UNDECODED: dict[str, Any] = {
     "chunks": None,
@@ -95,6 +99,36 @@ def _expand(path: str | os.PathLike[str]) -> list[str]:
             raise InputError(f"{path} does not exist. Check the path.")
         return [text]
     return _matched(text, glob.glob(text, recursive=True))
+
+
+def files_behind(text: str) -> list[str]:
+    """Return every file and store on this machine that is read for one input, as it was typed."""
+    # A chain of URLs, or a path into an archive, ends in a file that may be here.
+    outermost = re.sub(r"^(file|local|zip|tar)://", "", text.rpartition("::")[2])
+    if remote.is_url(outermost):
+        return []
+    for path in (outermost, outermost.rpartition(":")[0], outermost.partition("!")[0]):
+        with suppress(InputError):  # The reader says what is wrong with an input.
+            named = [_without_sheet(file)[0] for file in _expand(path)] if path else []
+            if files := [file for file in named if os.path.exists(file)]:
+                return _with_companions(files)
+    return []
+
+
+def _with_companions(files: list[str]) -> list[str]:
+    """Add the files that these list, as a PVD file or a virtual raster does, and all sidecars."""
+    read = set()
+    while files:
+        file = files.pop()
+        if file not in read:
+            read.add(file)
+            with suppress(InputError):
+                files += sources_of(file) + meshes.listed_files(file)
+    endings = [*_COMPANIONS, *map(str.upper, _COMPANIONS)]
+    stems = read | {os.path.splitext(file)[0] for file in read if kind_of(file) == "geotiff"}
+    stems |= {file[:-4] for file in read if file.lower().endswith((".shp", ".gml"))}
+    sidecars = {stem + ending for stem in stems for ending in endings}
+    return sorted(filter(os.path.exists, read | sidecars))
 
 
 def kind_of(file: str) -> str:

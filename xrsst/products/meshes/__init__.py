@@ -8,6 +8,7 @@ since ``reading/`` interprets those for grids and meshes alike.
 
 - `open_files` opens the formats that are not plain NetCDF, and names those that cannot be read.
   `unwrapped` does as much for xugrid's objects, and `refuse` names a file given in the wrong place.
+  `listed_files` gives the files that one refers to.
 - `prepare` turns UGRID and MPAS Datasets into meshes, and names a format's own velocity.
 - `is_mesh`, `location`, `topology`, `at_values` and `check_same` answer the readers' questions,
   and take grids and points too.
@@ -16,7 +17,7 @@ since ``reading/`` interprets those for grids and meshes alike.
 
 from xrsst.products.meshes._formats import open_files, prepare, refuse, unwrapped
 from xrsst.products.meshes._sampling import Sampler
-from xrsst.products.meshes._series import SUFFIXES
+from xrsst.products.meshes._series import SUFFIXES, listed_files
 from xrsst.products.meshes._topology import (
     LOCATIONS,
     at_values,
@@ -33,6 +34,7 @@ __all__ = [
     "at_values",
     "check_same",
     "is_mesh",
+    "listed_files",
     "location",
     "open_files",
     "prepare",

@@ -55,10 +55,17 @@ def runs(files: list[str]) -> list[Run]:
     return found + [run for group in alike.values() for run in _in_series(group)]
 
 
-def _partitions(file: str) -> list[str]:
+def listed_files(file: str) -> list[str]:
+    """Return the files that a PVD or PVTU file lists. Any other file lists none."""
+    if file.lower().endswith(".pvd"):
+        return [entry for entry, _ in listed(file, "DataSet", "file")]
     if file.lower().endswith(".pvtu"):
         return [piece for piece, _ in listed(file, "Piece", "Source")]
-    return [file]
+    return []
+
+
+def _partitions(file: str) -> list[str]:
+    return listed_files(file) if file.lower().endswith(".pvtu") else [file]
 
 
 def _in_series(steps: list[Run]) -> list[Run]:
