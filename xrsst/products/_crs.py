@@ -62,12 +62,20 @@ def find_crs(
     if _definition(crs) is None:
         if text := next(filter(None, (_in_attributes(each.attrs) for each in [data, *owners])), ""):
             crs["epsg_code" if text.upper().startswith("EPSG") else "proj4text"] = text
-        elif axis in variables and (unit := length_factor(variables[axis].attrs.get("units"))):
-            # CF gives these in the units of the coordinates, which become metres.
-            crs |= {
-                k: float(crs[k]) * unit for k in ("false_easting", "false_northing") if k in crs
-            }
+        elif axis in variables:
+            crs = _with_offsets_times(crs, to_map_units(variables[axis].attrs.get("units"), None))
     return crs if _definition(crs) or "grid_mapping_name" in crs else None
+
+
+def _with_offsets_times(crs: Crs, factor: float) -> Crs:
+    """CF gives a map's offsets in the units of the coordinates, and `Crs` has them in metres."""
+    offsets = () if _definition(crs) else ("false_easting", "false_northing")
+    return crs | {key: float(crs[key]) * factor for key in offsets if key in crs}
+
+
+def to_map_units(units: object, crs: Crs | None) -> float:
+    """Return what turns coordinates in these units, such as km, into those of their CRS."""
+    return 1.0 if in_kilometres(crs) else length_factor(units) or 1.0
 
 
 def _mapping_for(text: str, axis: str) -> str:
@@ -107,6 +115,8 @@ def with_crs(data: xr.Dataset, crs: Crs | None) -> xr.Dataset:
     """Attach a CRS where CF and rioxarray look for it."""
     if crs is None:
         return data
+    if "x" in data.variables:
+        crs = _with_offsets_times(crs, 1 / to_map_units(data["x"].attrs.get("units"), None))
     data = data.assign_coords({COORDINATE: ((), 0, crs)})
     for variable in data.data_vars.values():
         variable.encoding["grid_mapping"] = COORDINATE

@@ -11,7 +11,15 @@ import xarray as xr
 
 from xrsst._errors import InputError
 from xrsst.products._blocks import BLOCK_CELLS, is_lazy, small, tiles
-from xrsst.products._crs import Crs, Projection, around, find_crs, is_geographic, projection
+from xrsst.products._crs import (
+    Crs,
+    Projection,
+    around,
+    find_crs,
+    is_geographic,
+    projection,
+    to_map_units,
+)
 
 _FLOAT32_STEP = float(np.finfo("f4").eps)
 
@@ -27,6 +35,8 @@ class Places:
     crs: Crs | None
     chunks: tuple[tuple[int, ...], ...] | None
     is_grid: bool
+    #: What turns x and y into the units of the CRS, such as 1000 for kilometres.
+    unit: float = 1.0
 
     @classmethod
     def of(cls, data: xr.Dataset | xr.DataArray) -> "Places":
@@ -42,7 +52,13 @@ class Places:
         largest = max(lazy, key=lambda array: array.size, default=None)
         chunks = None if largest is None else tuple(largest.variable.chunksizes[d] for d in sizes)
         xs, ys = x.values.astype(float), y.values.astype(float)
-        return cls(xs, ys, tuple(sizes), tuple(sizes.values()), find_crs(data), chunks, is_grid)
+        crs = find_crs(data)
+        unit = to_map_units(data["x"].attrs.get("units"), crs)
+        return cls(xs, ys, tuple(sizes), tuple(sizes.values()), crs, chunks, is_grid, unit)
+
+    def in_map_units(self) -> "Places":
+        """Return the same places in the units of their CRS, which are metres as a rule."""
+        return replace(self, x=self.x * self.unit, y=self.y * self.unit, unit=1.0)
 
     def mesh(self) -> tuple[np.ndarray, np.ndarray]:
         """x and y, in shapes that broadcast against each other."""

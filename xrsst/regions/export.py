@@ -2,6 +2,7 @@
 
 import csv
 import io
+import json
 import os
 import warnings
 from pathlib import Path
@@ -13,6 +14,7 @@ import xarray as xr
 
 from xrsst._errors import InputError, require
 from xrsst._store import replacing
+from xrsst.products._crs import is_geographic, to_map_units
 
 _COLUMNS = ("bias", "lower", "upper", "tolerance", "rmse", "chi2", "n_obs", "log_e", "flagged")
 _SUFFIXES = (".csv", ".gpkg")
@@ -47,6 +49,10 @@ def save_regions(
 def _geopackage(frame: pd.DataFrame, table: xr.Dataset) -> bytes:
     """Build the file in memory, since GDAL reports a full disk as a fault of its database."""
     shapes = require("geopandas", "geo").GeoSeries(outlines(frame, table), frame.index)
+    if table.attrs["crs"]:
+        crs = {"crs_wkt": table.attrs["crs"]}
+        unit = to_map_units(json.loads(table.attrs["coordinate_units"]).get("x"), crs)
+        shapes = shapes.scale(unit, unit, origin=(0, 0)) if unit != 1 else shapes
     located = frame.drop(columns="outline", errors="ignore").set_geometry(shapes)
     file = io.BytesIO()
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # of no CRS
@@ -104,7 +110,12 @@ def outlines(frame: pd.DataFrame, table: xr.Dataset) -> np.ndarray:
     if (side := tile_side(table)) is None:
         return shapely.points(frame["x"], frame["y"])
     x, y = frame["x"].to_numpy(), frame["y"].to_numpy()
-    return shapely.box(x - side / 2, y - side / 2, x + side / 2, y + side / 2)
+    south, north = y - side / 2, y + side / 2
+    if is_geographic({"crs_wkt": table.attrs["crs"]}):
+        # A tile ends at a pole, and its y may have been moved there.
+        south = np.floor(y / side) * side
+        south, north = np.clip([south, south + side], -90, 90)
+    return shapely.box(x - side / 2, south, x + side / 2, north)
 
 
 def tile_side(table: xr.Dataset) -> float | None:

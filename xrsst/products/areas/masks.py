@@ -106,9 +106,7 @@ def _from_array(data: xr.Dataset | xr.DataArray, mask: Any) -> xr.Variable:
             )
         return xr.Variable(dims, array)
 
-    fits = all(data.sizes.get(dim) == size for dim, size in mask.sizes.items())
-    labelled = [dim for dim in mask.dims if dim in mask.coords and dim in data.coords]
-    if fits and all(np.array_equal(mask[dim].values, data[dim].values) for dim in labelled):
+    if lines_up(data, mask):
         return mask.variable
     if sum(size > 1 for size in mask.shape) != 2:
         raise InputError(
@@ -118,11 +116,28 @@ def _from_array(data: xr.Dataset | xr.DataArray, mask: Any) -> xr.Variable:
     return _from_grid(data, Source(mask.to_dataset(name="mask"), "the mask"), "mask")
 
 
+def lines_up(data: xr.Dataset | xr.DataArray, field: xr.DataArray) -> bool:
+    """Return whether a field has the data's own dimensions and labels."""
+    fits = all(data.sizes.get(dim) == size for dim, size in field.sizes.items())
+    labelled = [dim for dim in field.dims if dim in field.coords and dim in data.coords]
+    return fits and all(np.array_equal(field[dim].values, data[dim].values) for dim in labelled)
+
+
 def _from_grid(data: xr.Dataset | xr.DataArray, source: Source, name: str | None) -> xr.Variable:
     name = _chosen(source, name)
-    variable = source.data.variables[name]
-    if variable.ndim == 1 or "x" not in data.coords:
+    if source.data[name].ndim == 1 or "x" not in data.coords:
         return _from_array(data, source.data[name])
+    places = Places.of(data)
+    field, grid = on_its_grid(source, name, places)
+    return sample(field, grid, places.in_map_units(), "mask", nearest=True)
+
+
+def on_its_grid(source: Source, name: str, places: Places) -> tuple[xr.Variable, Places]:
+    """Return a field as (y, x), and its grid in the units of its CRS.
+
+    Axes with neither units nor a CRS are taken to be in the units of ``places``.
+    """
+    variable = source.data.variables[name]
     layout = find_layout(source, name, ReadOptions())
     spatial = [dim for dim, role in layout.dims.items() if role != "time"]
     if variable.size != np.prod([variable.sizes[dim] for dim in spatial]):
@@ -131,9 +146,10 @@ def _from_grid(data: xr.Dataset | xr.DataArray, source: Source, name: str | None
     if _blocks.is_on_disk(variable):
         variable = variable.chunk(int(_blocks.BLOCK_CELLS**0.5))
     field = xr.Variable(("y", "x"), variable.transpose(*spatial).data)
-    x, y = (layout.coords[axis].values for axis in "xy")
-    grid = Places(x, y, ("y", "x"), field.shape, layout.crs or find_crs(source.data), None, True)
-    return sample(field, grid, Places.of(data), "mask", nearest=True)
+    crs = layout.crs or find_crs(source.data)
+    unit = 1 if crs or "units" in layout.coords["x"].attrs else places.unit
+    x, y = (layout.coords[axis].values * unit for axis in "xy")
+    return field, Places(x, y, ("y", "x"), field.shape, crs, None, True)
 
 
 def _as_flags(variable: xr.Variable) -> xr.Variable:

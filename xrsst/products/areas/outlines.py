@@ -10,9 +10,10 @@ import xarray as xr
 
 from xrsst._errors import InputError, require
 from xrsst.products import _blocks
-from xrsst.products._crs import around, as_text, is_geographic
+from xrsst.products._crs import Projection, around, as_text, is_geographic, projection
 from xrsst.products._options import listing
 from xrsst.products._sampling import Places, by_tiles
+from xrsst.products.areas.globe import jumps, reprojected
 
 _SUFFIXES = (".shp", ".gpkg", ".geojson", ".json", ".zip", ".kml", ".gml", ".fgb")
 #: Labels are traced on at most this many cells a side.
@@ -38,37 +39,62 @@ def read(path: str, layer: str | None) -> Any:
     return frame
 
 
-def polygons(shapes: Any, places: Places, name: str) -> Any:
-    """A GeoSeries as valid polygons in the observations' CRS, each under its shape's index."""
+def polygons(shapes: Any, places: Places, name: str) -> pd.Series:
+    """Return a GeoSeries as valid polygons on the observations' map, each under its shape's index.
+
+    Shapes without a CRS are taken to be in the observations' own coordinates.
+    """
     shapely = require("shapely", "geo")
-    shapes = shapes.dropna().force_2d().make_valid().explode().explode()
-    shapes = shapes[(shapes.geom_type == "Polygon") & ~shapes.is_empty]
-    if shapes.empty:
-        raise InputError(f"{name} holds no polygon. Give closed outlines, not lines or points.")
-    # GeoJSON without a CRS claims to be in degrees, even when its numbers are metres.
-    in_degrees = shapes.crs is not None and shapes.crs.is_geographic
-    if shapes.crs is None or (in_degrees and abs(shapes.total_bounds).max() > 360):
-        return shapes
-    if places.crs is None and in_degrees:
+    shapes = shapes.dropna().force_2d()
+    crs = _stated_crs(shapes, places)
+    on_degrees = is_geographic(places.crs)
+    in_degrees = on_degrees and _could_be_degrees(shapes) if crs is None else crs.is_geographic
+    if in_degrees and places.crs is None:
         raise InputError(
             f"{name} is in longitude and latitude, but the observations have no CRS. Give it, as "
             "in crs='EPSG:3413' (--crs EPSG:3413)."
         )
-    if places.crs is not None and not shapes.crs.equals(as_text(places.crs)):
-        # A long straight edge is curved in another CRS.
-        shapes = shapes.segmentize(0.01 if in_degrees else 1000).to_crs(as_text(places.crs))
-        shapes = shapes[np.isfinite(shapely.bounds(np.asarray(shapes))).all(axis=1)]
-    if is_geographic(places.crs):
-        # Longitudes may run from 0 to 360, or across the antimeridian.
+    # A ring that jumps across 180° only seems to cross itself, so its shape is kept whole.
+    is_whole = jumps(np.asarray(shapes)) if in_degrees else np.zeros(len(shapes), bool)
+    whole = pd.Series(np.asarray(shapes[is_whole]), shapes.index[is_whole], object)
+    parts = pd.concat([_parts(shapes[~is_whole].make_valid()), whole])
+    if parts.empty:
+        raise InputError(f"{name} holds no polygon. Give closed outlines, not lines or points.")
+    if places.crs is not None and (in_degrees or (crs and not crs.equals(as_text(places.crs)))):
+        target = as_text(places.crs)
+        way = Projection(target if crs is None else crs.to_wkt(), target, in_degrees, on_degrees)
         middle = (np.nanmin(places.x) + np.nanmax(places.x)) / 2
-        moved = shapely.transform(np.asarray(shapes), partial(_around, middle))
-        wide = np.ptp(shapely.bounds(moved)[:, ::2], axis=1) > 180
-        shapes[:] = np.where(wide, np.asarray(shapes), moved)
-    return shapes
+        parts = _parts(pd.Series(reprojected(parts.to_numpy(), way, middle), parts.index))
+    if parts.empty:
+        raise places.apart("outlines")
+    unit = 1 if crs is None else places.unit
+    return pd.Series(shapely.transform(parts.to_numpy(), lambda xy: xy / unit), parts.index)
 
 
-def _around(middle: float, corners: np.ndarray) -> np.ndarray:
-    return np.column_stack([around(corners[:, 0], middle), corners[:, 1]])
+def _stated_crs(shapes: Any, places: Places) -> Any:
+    """Return the CRS of a GeoSeries, or None if that is only a format's default."""
+    crs = shapes.crs
+    if crs is None or crs.is_engineering:  # A GeoPackage's "undefined Cartesian" is such a one.
+        return None
+    if not crs.is_geographic:
+        return crs
+    # GeoJSON without a CRS claims to be in degrees, as "undefined geographic" does.
+    is_undefined = crs.name.lower().startswith("undefined") and places.crs is None
+    return crs if _could_be_degrees(shapes) and not is_undefined else None
+
+
+def _could_be_degrees(shapes: Any) -> bool:
+    bounds = abs(np.nan_to_num(shapes.bounds.to_numpy(float)))
+    return bool((bounds <= np.array([360, 90, 360, 90]) + 1e-3).all())
+
+
+def _parts(shapes: pd.Series) -> pd.Series:
+    """Return the polygons in some shapes, which may be collections of collections."""
+    shapely = require("shapely", "geo")
+    parts, outer = shapely.get_parts(shapes.to_numpy(), return_index=True)
+    parts, inner = shapely.get_parts(parts, return_index=True)
+    keep = (shapely.get_type_id(parts) == shapely.GeometryType.POLYGON) & ~shapely.is_empty(parts)
+    return pd.Series(parts[keep], shapes.index[outer[inner[keep]]], object)
 
 
 def check_overlap(shapes: np.ndarray, places: Places, what: str) -> None:
@@ -102,36 +128,50 @@ def in_layers(shapes: np.ndarray, pixel: float) -> tuple[np.ndarray, np.ndarray]
     return layers, np.isin(np.arange(len(shapes)), [later[real], earlier[real]])
 
 
-def of_labels(numbers: xr.DataArray, count: int) -> pd.DataFrame:
-    """The centre of each numbered region and, on a grid with the geo extra, a coarse outline."""
-    numbers = numbers.isel(
-        {d: 0 for d in numbers.dims if d not in numbers["x"].dims + numbers["y"].dims}
-    )
-    frame = pd.DataFrame(
-        {
-            n: a.values.ravel()
-            for n, a in zip("nxy", xr.broadcast(numbers, numbers["x"], numbers["y"]), strict=True)
-        }
-    )
-    table = frame.groupby("n").mean().reindex(range(count))
-    if set(numbers.dims) != {"x", "y"} or min(numbers.shape) < 2 or not find_spec("shapely"):
+def of_labels(numbers: np.ndarray, count: int, grid: Places, places: Places) -> pd.DataFrame:
+    """Return each numbered region's centre and, on a grid with the geo extra, a coarse outline.
+
+    ``numbers`` lie at the places of ``grid``, and the result is in the coordinates of ``places``.
+    """
+    x, y = (np.broadcast_to(axis, numbers.shape).ravel() for axis in grid.mesh())
+    table = pd.DataFrame({"x": x, "y": y}).groupby(numbers.ravel()).mean().reindex(range(count))
+    way = projection(grid.crs, places.crs, grid.x, grid.y)
+    if way is not None:
+        table["x"], table["y"] = way(table["x"].to_numpy(), table["y"].to_numpy())
+    middle = (np.nanmin(places.x) + np.nanmax(places.x)) / 2
+    if is_geographic(places.crs):
+        table["x"] = around(table["x"].to_numpy(), middle)
+    table /= places.unit
+    if not grid.is_grid or min(numbers.shape) < 2 or not find_spec("shapely"):
         return table
     import shapely
 
-    every = {dim: -(-size // _TRACED) for dim, size in numbers.sizes.items()}
-    coarse = numbers.thin(every).transpose("y", "x")
-    x, y = (coarse[axis].values.astype(float) for axis in "xy")
+    parts = _parts(_traced(numbers, grid))
+    if way is not None:
+        parts = _parts(pd.Series(reprojected(parts.to_numpy(), way, middle), parts.index))
+    joined = parts.groupby(level=0).agg(lambda shapes: shapely.union_all(shapes.values))
+    shapes = shapely.transform(joined.to_numpy(object), lambda xy: xy / places.unit)
+    traced = pd.Series(shapely.to_wkt(shapes, -1), joined.index)
+    return table.assign(outline=traced.reindex(range(count), fill_value="POLYGON EMPTY"))
+
+
+def _traced(numbers: np.ndarray, grid: Places) -> pd.Series:
+    """Return the shape of each number's pixels, after thinning a large grid."""
+    import shapely
+
+    down, across = (-(-size // _TRACED) for size in numbers.shape)
+    coarse = numbers[::down, ::across]
     x, y = (
         np.concatenate([[1.5 * a[0] - a[1] / 2], (a[1:] + a[:-1]) / 2, [1.5 * a[-1] - a[-2] / 2]])
-        for a in (x, y)
+        for a in (grid.x[::across], grid.y[::down])
     )
-    row, start = np.nonzero(np.diff(coarse.values, prepend=-2))
+    row, start = np.nonzero(np.diff(coarse, prepend=-2))
     stop = np.where(np.diff(row, append=-1) == 0, np.roll(start, -1), len(x) - 1)
     boxes = pd.Series(shapely.box(x[start], y[row], x[stop], y[row + 1]))
-    traced = boxes.groupby(coarse.values[row, start]).agg(
-        lambda own: shapely.union_all(own.values).simplify(0).wkt
+    shapes = boxes.groupby(coarse[row, start]).agg(
+        lambda runs: shapely.union_all(runs.values).simplify(0)
     )
-    return table.assign(outline=traced.reindex(range(count), fill_value="POLYGON EMPTY"))
+    return shapes[shapes.index >= 0]
 
 
 def rasterise(places: Places, shapes: np.ndarray, values: np.ndarray | None = None) -> xr.Variable:

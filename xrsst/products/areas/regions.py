@@ -14,7 +14,8 @@ import xarray as xr
 
 from xrsst._errors import InputError, require
 from xrsst.products import _blocks
-from xrsst.products._options import listing
+from xrsst.products._crs import find_crs, is_geographic
+from xrsst.products._options import Source, listing
 from xrsst.products._sampling import Places
 from xrsst.products.areas import masks, outlines
 from xrsst.products.reading import grids
@@ -107,6 +108,14 @@ def _tiles(data: xr.Dataset, side: float, check: Any) -> RegionMap:
     }
     if not axes or not all(np.isfinite(axis.values).any() for axis in axes.values()):
         raise InputError("Tiles need x (and y) coordinates. Add them, or leave out the regions.")
+    units = str(data[next(iter(axes))].attrs.get("units"))
+    on_degrees = len(axes) == 2 and (is_geographic(find_crs(data)) or units.startswith("degree"))
+    if on_degrees and side > 90:
+        raise InputError(
+            f"The data are on longitude and latitude, so the side of tiles is in degrees, and "
+            f"{side:g} is too many. {side:g} m are about {side / 111e3:.2g} degrees of latitude: "
+            "give that as the regions (--regions)."
+        )
     cells: dict[str, Any] = {
         name: np.floor(axis.astype(np.float64) / side) for name, axis in axes.items()
     }
@@ -136,6 +145,8 @@ def _tiles(data: xr.Dataset, side: float, check: Any) -> RegionMap:
     table = ((table + 0.5) * side)[sorted(table)]
     words = [[f"{name}={centre:.10g}" for centre in table[name].tolist()] for name in table]
     table.index = pd.Index(map(", ".join, zip(*words, strict=True)), dtype=object)
+    if on_degrees:  # The last tile may reach beyond a pole.
+        table["y"] = table["y"].clip(-90, 90)
     return RegionMap(table, [labels], "tiles", repr(side))
 
 
@@ -165,9 +176,25 @@ def _labels(data: xr.Dataset, labels: xr.DataArray, check: Any) -> RegionMap:
     numbers = labels.copy(data=codes.reshape(values.shape).astype(np.int32)).drop_encoding()
     layer = masks.numbers_at(data, numbers)
     table = pd.DataFrame(index=pd.Index(names, dtype=None if names.dtype.kind in "iuf" else object))
-    if {"x", "y"} <= set(labels.coords):
-        table = table.join(outlines.of_labels(numbers, len(names)).set_index(table.index))
+    if (located := _located(data, numbers, len(names))) is not None:
+        table = table.join(located.set_index(table.index))
     return RegionMap(table, [layer], "labels", _hash(repr(list(names)).encode(), codes.tobytes()))
+
+
+def _located(data: xr.Dataset, numbers: xr.DataArray, count: int) -> pd.DataFrame | None:
+    """Return where each numbered region lies, in the coordinates of the data if they have any."""
+    if not masks.lines_up(data, numbers):
+        places = Places.of(data)
+        source = Source(numbers.to_dataset(name="labels"), "the labels")
+        field, grid = masks.on_its_grid(source, "labels", places)
+    elif {"x", "y"} <= set(numbers.coords):
+        places = Places.of(numbers)
+        grid = places.in_map_units()
+        others = {dim: 0 for dim in numbers.dims if dim not in grid.dims}
+        field = numbers.variable.isel(others).transpose(*grid.dims)
+    else:
+        return None
+    return outlines.of_labels(field.values, count, grid, places)
 
 
 def _named_outlines(

@@ -234,7 +234,7 @@ def _find_crs(source: Source, name: str, axis: str, reading: ReadOptions) -> _cr
 def _in_metres(axis: xr.Variable, crs: _crs.Crs | None, source: Source) -> np.ndarray:
     if axis.dtype.kind not in "iuf" or not np.isfinite(axis.values).any():
         raise InputError(f"The x and y of {source.name} are not numbers. Check the file.")
-    factor = 1.0 if _crs.in_kilometres(crs) else length_factor(axis.attrs.get("units")) or 1.0
+    factor = _crs.to_map_units(axis.attrs.get("units"), crs)
     if str(axis.attrs.get("units")).startswith("rad"):  # A geostationary satellite's angles.
         factor = float((crs or {}).get("perspective_point_height", 1))
     return np.asarray(axis.values.astype(float) * factor)
