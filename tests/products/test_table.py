@@ -113,7 +113,7 @@ def test_other_column_names(read):
         (CLEAN.replace("1.25", "fast"), "vx, line 2: 'fast' is not a number"),
         (CLEAN.replace("1.25", "1,25"), "line 2: found 7 cells"),
         (SEMICOLONS.replace("1.25", "1,25"), "mixes decimal"),
-        (with_dates("43582", "43587"), "line 2: '43582' is not a date"),
+        (with_dates("4358", "4359"), "line 2: '4358' is not a date"),
         (CLEAN.replace("site", "VX"), "two columns"),
         (CLEAN.replace(" [m/day]", ""), "no units"),
         ("1,2,3,4\n", "no header"),

@@ -21,6 +21,12 @@ class Convention:
     maker: str | None = None
     #: For a velocity that is read only if the file has no other: what it is.
     substitute: str | None = None
+    #: Of a file's several surface velocities, those with the lowest rank are read.
+    rank: int = 0
+    #: For a velocity on levels: their dimension, and whether its values grow "up" or "down".
+    levels: tuple[str, str] | None = None
+    #: Whether vx lies on the cells' faces towards larger x, and vy on those towards larger y.
+    is_staggered: bool = False
 
     units: str | None = None  # for files that state none
     metres: str | None = None  # "map" or "ground"
@@ -42,7 +48,7 @@ def _both(pattern: str, first: str = "x", second: str = "y") -> tuple[str, str]:
 
 _SURFACE = "land_ice_surface_{}_velocity"
 _MAGNITUDE = "land_ice_surface_velocity_magnitude"
-_DEPTH_AVERAGE = "a depth average, which is slower than the surface where ice deforms"
+DEPTH_AVERAGE = "a depth average, which is slower than the surface where ice deforms"
 
 # ITS_LIVE's v_error is derived from the measured velocity, so it is not listed as the error of a
 # pair's speed. The metres are those of version 2; version 1 is left open.
@@ -86,6 +92,7 @@ _PISM = Convention(
     speed=("velsurf_mag", "velsurf_mag_error"),
     dates="instants",
 )
+_YELMO = Convention("Yelmo", mark=r"^(xc|x2D|zeta|uxy_\w+)$", is_staggered=True, rank=1)
 _UDUNITS_YEAR = 365.242198781
 
 # The first record that fits wins.
@@ -138,6 +145,17 @@ CONVENTIONS = (
         speed=("velsurfobs_mag", "velsurfobs_mag_error"),
     ),
     Convention("ISMIP6", _both("{}velsurf"), speed=("velsurf",), dates="instants"),
+    replace(_YELMO, velocity=_both("u{}_s"), speed=("uxy_s",)),
+    replace(_YELMO, velocity=_both("u{}_srf"), speed=("uxy_srf",), is_staggered=False),
+    replace(_YELMO, velocity=_both("u{}"), mark="^zeta$", levels=("zeta", "up"), rank=2),
+    Convention(
+        "CISM",
+        ("uvel", "vvel"),
+        speed=("velnorm",),
+        mark="^(x0|level)$",
+        levels=("level", "down"),
+        rank=2,
+    ),
     Convention("generic", speed=("v", "v_error"), standard_names=_both(_SURFACE)),
     Convention("generic", ("u", "v"), speed=("speed", "speed_error")),
     *(
@@ -161,12 +179,13 @@ CONVENTIONS = (
         _both("{}velmean"),
         speed=("velmean",),
         standard_names=_both("land_ice_vertical_mean_{}_velocity"),
-        substitute=_DEPTH_AVERAGE,
+        substitute=DEPTH_AVERAGE,
         dates="instants",
     ),
     # As initMIP named them.
-    Convention("ISMIP6", _both("{}velmean", "u", "v"), substitute=_DEPTH_AVERAGE, dates="instants"),
-    replace(_PISM, velocity=("ubar", "vbar"), speed=("velbar_mag",), substitute=_DEPTH_AVERAGE),
+    Convention("ISMIP6", _both("{}velmean", "u", "v"), substitute=DEPTH_AVERAGE, dates="instants"),
+    replace(_PISM, velocity=("ubar", "vbar"), speed=("velbar_mag",), substitute=DEPTH_AVERAGE),
+    replace(_YELMO, velocity=_both("u{}_bar"), speed=("uxy_bar",), substitute=DEPTH_AVERAGE),
 )
 UNKNOWN = Convention("generic")
 

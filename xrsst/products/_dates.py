@@ -11,9 +11,12 @@ import xarray as xr
 from xrsst._errors import InputError
 from xrsst._units import in_model_calendar
 from xrsst.products._options import ReadOptions
+from xrsst.products._remarks import note
 
 MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 YEAR = r"(?:19|20)\d\d"
+#: A spreadsheet's count of days, from 1927 to 2036. Modified Julian dates since 1995 lie above it.
+SERIAL = r"([1-4]\d{4}(?:[.,]\d+)?)(?: (\d\d?:[\d:.]+))?"
 _SECOND = np.timedelta64(1, "s")
 _YEARS_OR_MONTHS = re.compile(
     r"(?:(?:common|julian|decimal|calendar)[ _])?(?:a|y|yrs?|years?|(?P<months>months?(?= since)))"
@@ -126,6 +129,7 @@ def parse_dates(cells: pd.Series, where: str, reading: ReadOptions) -> np.ndarra
         years = text.str.replace(",", ".").astype(float).reindex(cells.index)
         return from_years(years.to_numpy())
     text = text.str.replace(r"(?<=:\d\d),(?=\d)", ".", regex=True)
+    text = _without_serials(text, where)
     is_iso = text.str.match(r"\d{4}-\d\d-\d\d|\d{8}($|T)")
     dates = _to_utc(text[is_iso], "ISO8601")
     rest = text.drop(dates.dropna().index)
@@ -142,6 +146,23 @@ def parse_dates(cells: pd.Series, where: str, reading: ReadOptions) -> np.ndarra
             "Write dates as 2019-04-27 or 2019-04-27 14:31:37."
         )
     return dates.to_numpy()
+
+
+def _without_serials(text: pd.Series, where: str) -> pd.Series:
+    """Write out the dates that a spreadsheet has saved as numbers."""
+    serials = text.str.extract(f"^{SERIAL}$").dropna(subset=0)
+    if serials.empty:
+        return text
+    days = serials[0].str.replace(",", ".").astype(float)
+    dates = pd.Timestamp("1899-12-30") + pd.to_timedelta((days * 86400).round(), "s")
+    clocks = serials[1].fillna(dates.dt.strftime("%H:%M:%S"))
+    written = dates.dt.strftime("%Y-%m-%d ") + clocks
+    note(
+        "serial dates",
+        f"{where} holds a spreadsheet's serial numbers, which were counted from 1900: "
+        f"{serials[0].iloc[0]} is {dates.iloc[0]:%Y-%m-%d}.",
+    )
+    return text.mask(text.index.isin(written.index), written)
 
 
 def _from_parts(

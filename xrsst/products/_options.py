@@ -1,5 +1,6 @@
 """What the user has said about how to read a file."""
 
+import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -104,7 +105,9 @@ def parse_variables(variables: Variables) -> dict[str, str]:
     if variables is None:
         return {}
     if not isinstance(variables, Mapping):
-        items = variables.split(",") if isinstance(variables, str) else list(variables)
+        # A heading may hold commas, so among roles only a comma before the next role divides.
+        comma = r",(?=\s*\w+\s*=)" if "=" in variables else ","
+        items = re.split(comma, variables) if isinstance(variables, str) else list(variables)
         if all("=" in item for item in items):
             variables = dict(item.split("=", 1) for item in items)
         elif len(items) in (1, 2, 4) and not any("=" in item for item in items):

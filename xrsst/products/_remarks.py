@@ -12,6 +12,8 @@ from xrsst._errors import ReliabilityWarning, sentence
 ATTRIBUTE = "remarks"
 #: The topic of the doubt about gaps that are stored as zeros.
 ZEROS = "zeros"
+#: The topic of the remark that says why a series has no dates.
+UNDATED = "undated steps"
 
 
 class Remark(NamedTuple):

@@ -44,8 +44,8 @@ def _geocentric(longitude: np.ndarray, latitude: np.ndarray) -> np.ndarray:
     return np.stack([out * np.cos(longitude), out * np.sin(longitude), up], axis=-1)
 
 
-def misplacement(landmarks: str, crs: Crs) -> float:
-    """In km, how far a CRS puts a file's places from its own latitudes; 0 if within a pixel.
+def misplacement(landmarks: str, crs: Crs, *, pixels: float = 1) -> float:
+    """In km, how far a CRS puts a file's places from its own latitudes; 0 if within ``pixels``.
 
     ``landmarks`` is JSON: the pixel's size, then x, y, longitude (or null) and latitude of some.
     """
@@ -54,4 +54,4 @@ def misplacement(landmarks: str, crs: Crs) -> float:
     east, north = to_degrees(crs)(x, y)
     across = np.nan_to_num((east - longitude + 180) % 360 - 180) * np.cos(np.radians(latitude))
     distance = np.nan_to_num(np.hypot(across, north - latitude), nan=180).max() * _METRES_PER_DEGREE
-    return float(distance / 1e3) if distance > max(pixel, 1e3) else 0.0
+    return float(distance / 1e3) if distance > max(pixels * pixel, 1e3) else 0.0

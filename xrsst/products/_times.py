@@ -8,6 +8,7 @@ import xarray as xr
 from xrsst._errors import InputError
 from xrsst.products._dates import as_dates, from_years, seconds
 from xrsst.products._options import ReadOptions
+from xrsst.products._remarks import UNDATED, from_attribute
 from xrsst.products.reading.grids import has_several_grids
 from xrsst.products.reading.spans import KIND, STATED
 
@@ -114,9 +115,12 @@ def _day(time: float) -> np.datetime64:
 def intervals(model: xr.Dataset) -> tuple[np.ndarray, np.ndarray, bool]:
     """The start and end of each of the model's layers, and whether they are means over these."""
     if model["time"].dtype.kind != "M" or np.isnat(model["time"].values).any():
+        reasons = (each.text for each in from_attribute(model.attrs) if each.topic == UNDATED)
         raise InputError(
-            "The model's times are not dates. Give them CF units such as 'days since 2000-01-01'; "
-            "if they are years, pass --model-dates instants; or select one time with --model-time."
+            next(reasons, None)
+            or "The model's times are not dates. Give them CF units such as 'days since "
+            "2000-01-01'; if they are years, pass --model-dates instants; or select one time with "
+            "--model-time."
         )
     stepwise = "time_start" in model.coords and model["time_start"].attrs.get(KIND) == "mosaics"
     if stepwise:

@@ -1,5 +1,6 @@
 """ISSM's model, in the layouts of saveasstruct, export_netCDF and write_netCDF."""
 
+import contextlib
 from pathlib import Path
 
 import h5py
@@ -142,6 +143,17 @@ def test_a_mesh_of_prisms_is_read_at_its_surface(write):
 def test_the_surface_is_preferred_to_a_depth_average():
     surface = {f"{name}Surface": solution()[name] for name in ("Vx", "Vy")}
     assert_reproduces(as_mat5(model(StressbalanceSolution=solution(0.8, **surface))))
+
+
+@every_layout
+def test_molho_gives_a_depth_average_unless_it_saved_the_surface(write):
+    flags = {"flowequation": {"isMOLHO": 1, "isSSA": 0}}
+    with pytest.warns(xrsst.ReliabilityWarning, match="depth average"):
+        xrsst.open_velocity(write(model(StressbalanceSolution=solution()) | flags))
+    surface = {f"{name}Surface": solution()[name] for name in ("Vx", "Vy")}
+    Path("next").mkdir()
+    with contextlib.chdir("next"):
+        assert_reproduces(write(model(StressbalanceSolution=solution(0.8, **surface)) | flags))
 
 
 def test_what_could_be_misread_is_refused():

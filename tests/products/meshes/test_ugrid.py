@@ -178,6 +178,21 @@ def test_longitude_and_latitude_with_components_along_a_map():
         modelled(data, scene)
 
 
+@pytest.mark.parametrize("is_named", [False, True])
+def test_projected_coordinates_with_a_time_axis(is_named):
+    x, y, faces = triangles()
+    data = ugrid(*pyproj.Proj("EPSG:3413")(x, y, inverse=True), faces, linear(x, y))
+    data.mesh_x.attrs["standard_name"], data.mesh_y.attrs["standard_name"] = "longitude", "latitude"
+    for axis, values in (("x", x), ("y", y)):
+        attrs = {} if is_named else {"standard_name": f"projection_{axis}_coordinate"}
+        data[axis] = ("time", "nodes"), [values, values], attrs
+    options = {"variables": "x=x,y=y"} if is_named else {}
+    assert_reproduces(data, **options)
+    data["x"].values[1] += 100
+    with pytest.raises(ValueError, match="move with time"):
+        modelled(data, **options)
+
+
 def series(days):
     x, y, faces = triangles()
     values = linear(x, y)[:, None] * (1 + days[:, None] / 365)

@@ -245,6 +245,44 @@ def test_a_series_is_dated_by_its_pvd_file_and_otherwise_numbered():
         modelled("run.pvd", scene, **UNITS)
 
 
+@pytest.mark.parametrize(
+    ("name", "part"), [("run_t{:04}.vtu", ""), ("run{:04}.vtu", 'group="" part="0"')]
+)
+def test_steps_whose_printed_times_agree_stay_apart(name, part):
+    points, faces = plane()
+    entries = ""
+    for step, year in enumerate(2015.625 + np.arange(8) / 4):
+        file = write(name.format(step + 1), (points, [(5, faces)], flow(points, depth=-step)))
+        entries += f'<DataSet timestep="{year:12.3E}" {part} file="{file}"/>'
+    Path("run.pvd").write_text(f"<VTKFile><Collection>{entries}</Collection></VTKFile>")
+    assert_reproduces("run.pvd", lambda x, y: 8 * linear(x, y), time="last", **UNITS)
+    assert_reproduces("run.pvd", lambda x, y: 3 * linear(x, y), time=3, **UNITS)
+    scene = observed().assign_coords(time=np.datetime64("2016-07-01"))
+    with pytest.raises(ValueError, match="too coarse to tell its steps apart"):
+        modelled("run.pvd", scene, **UNITS)
+
+
+def test_parts_of_one_time_are_one_step():
+    points, faces = plane()
+    entries = ""
+    for part, half in enumerate(np.array_split(faces, 2)):
+        file = write(f"piece{part}.vtu", (points, [(5, half)], flow(points)))
+        entries += f'<DataSet timestep="1" part="{part}" file="{file}"/>'
+    Path("run.pvd").write_text(f"<VTKFile><Collection>{entries}</Collection></VTKFile>")
+    assert_reproduces("run.pvd", **UNITS)
+
+
+def test_a_velocity_that_was_solved_on_the_bed_alone():
+    points, cells, level = extruded(*triangles())
+    velocity = flow(points)["velocity"] * (level == 0)[:, None]
+    assert_reproduces(write("a.vtu", (points, [(13, cells)], {"ssavelocity": velocity})), **UNITS)
+    write("rest.vtu", (points, [(13, cells)], {"ssavelocity": 0 * velocity}))
+    assert np.nanmax(abs(modelled("rest.vtu", **UNITS))) == 0
+    velocity = flow(points)["velocity"] * (level < 1)[:, None]
+    with pytest.raises(ValueError, match="zero on the upper surface"):
+        modelled(write("b.vtu", (points, [(13, cells)], {"ssavelocity": velocity})), **UNITS)
+
+
 def test_a_series_is_dated_by_its_names():
     points, faces = plane()
     for i, date in enumerate(("20190101", "20190111")):

@@ -15,6 +15,7 @@ from xrsst.products.areas import outlines
 from xrsst.products.files import paths
 from xrsst.products.files.geotiff import open_raster
 from xrsst.products.reading.grids import by_grid, has_several_grids
+from xrsst.products.reading.latitudes import geographic_names
 from xrsst.products.reading.layout import find_layout
 
 
@@ -65,7 +66,8 @@ def file_and_part(given: str | os.PathLike[str], what: str) -> tuple[str, str | 
 def raster(path: str, name: str | None) -> xr.DataArray:
     """The one field of a file, or the one of this name, with its CRS."""
     source = _opened(path)
-    return with_crs(source.data, find_crs(source.data))[_chosen(source, name)]
+    data = source.data.set_coords(filter(None, geographic_names(dict(source.data.variables))))
+    return with_crs(data, find_crs(data))[_chosen(source, name)]
 
 
 def numbers_at(data: xr.Dataset, numbers: xr.DataArray) -> xr.Variable:
@@ -81,7 +83,8 @@ def _opened(path: str) -> Source:
 
 
 def _chosen(source: Source, name: str | None) -> str:
-    names = [str(key) for key, array in source.data.data_vars.items() if array.ndim]
+    places = geographic_names(dict(source.data.variables))
+    names = [str(k) for k, array in source.data.data_vars.items() if array.ndim and k not in places]
     name = named(source, name) if name else names[0] if len(names) == 1 else find(names, "mask")
     if name is None:
         raise InputError(f"{source.name} holds {listing(names)}. Pick one, as FILE:NAME.")

@@ -52,6 +52,17 @@ def by_name(files: Iterable[str], reading: ReadOptions) -> Gathered:
     return Gathered([(scene, bands) for (_, scene), bands in scenes.items()], others)
 
 
+def by_folder(files: list[str], reading: ReadOptions) -> list[tuple[str, dict[str, str]]]:
+    """Return the scenes of files that all lie in folders named after their bands, or else none."""
+    scenes: dict[tuple[PurePath, str], dict[str, str]] = {}
+    for file in files:
+        path = PurePath(file.partition("::")[0])
+        if not find([path.parent.name], *VALUE_NAMES, *reading.names()):
+            return []
+        scenes.setdefault((path.parent.parent, path.stem), {})[path.parent.name] = file
+    return [(scene, bands) for (_, scene), bands in scenes.items()]
+
+
 def _without_other_layers(
     scenes: dict[tuple[str, str], dict[str, str]],
     neighbours: dict[tuple[str, str], tuple[str, str]],

@@ -14,10 +14,11 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from xrsst._errors import InputError, require
+from xrsst.products._conventions import VALUE_NAMES
 from xrsst.products._crs import with_crs
-from xrsst.products._options import ReadOptions, Source, listing
-from xrsst.products.files.bands import by_name
-from xrsst.products.reading.names import dates_in_name
+from xrsst.products._options import ReadOptions, Source, find, listing
+from xrsst.products.files.bands import by_folder, by_name
+from xrsst.products.reading.names import dates_in_name, with_iso_dates
 
 #: The tags that say how to decode a band, as CF's attributes do.
 _LIMITS = ("valid_range", "valid_min", "valid_max", "missing_value")
@@ -29,26 +30,36 @@ def open_scenes(files: Mapping[str, str], reading: ReadOptions) -> list[Source]:
     ``files`` maps each path as the user gave it to one that GDAL can open.
     """
     scenes, others = by_name(files, reading)
+    # Beside named bands, other files are previews and counts.
+    whole = {} if scenes else {file: open_raster(files[file]) for file in others}
+    if any(_is_unnamed(raster, reading) for raster in whole.values()):
+        scenes = by_folder(others, reading)
+        if not scenes and len(others) > 1:
+            raise InputError(
+                f"No band is recognised in the names {listing(PurePath(f).name for f in others)}. "
+                "Give the part of the name that marks each component: "
+                f"{reading.option('variables', 'vx=NAME,vy=NAME')}. If each file is a speed, pass "
+                f"{reading.option('variables', f'v={next(iter(whole[others[0]]))}')}."
+            )
     sources = []
     for scene, bands in scenes:
         rasters = {band: open_raster(files[file]) for band, file in bands.items()}
         file = max(bands.values(), key=lambda file: "vx" in PurePath(file).name.lower())
         first = PurePath(file.partition("::")[0])
         # Where a file is named after its band alone, its folder may be named after the scene.
-        name = first.name if scene else f"{first.parent.name}/{first.name}"
-        name = name if scene or len(dates_in_name(name)) == 2 else first.name
+        name = f"{first.parent.name}/{first.name}"
+        is_dated = not scene and len(dates_in_name(with_iso_dates(name, reading))) == 2
+        name = name if is_dated else first.name
         sources.append(Source(_gather(rasters, name), name, scene or None, file))
-    # Beside named bands, other files are previews and counts.
-    for file in [] if sources else others:
-        data, path = open_raster(files[file]), PurePath(file)
-        if len(data.data_vars) == 1 and len(others) > 1:
-            raise InputError(
-                f"No band is recognised in the names {listing(PurePath(f).name for f in others)}. "
-                "Give the part of the name that marks each component: "
-                f"{reading.option('variables', 'vx=NAME,vy=NAME')}."
-            )
-        sources.append(Source(data, path.name, path.stem, file))
-    return sources
+    return sources or [
+        Source(raster, PurePath(file).name, PurePath(file).stem, file)
+        for file, raster in whole.items()
+    ]
+
+
+def _is_unnamed(raster: xr.Dataset, reading: ReadOptions) -> bool:
+    """Return whether a raster has one band, and nothing says what that is."""
+    return len(raster.data_vars) == 1 and not find(raster.data_vars, *VALUE_NAMES, *reading.names())
 
 
 def open_raster(file: str) -> xr.Dataset:

@@ -4,7 +4,6 @@ import codecs
 import csv
 import gzip
 import re
-import unicodedata
 import zlib
 from contextlib import suppress
 from pathlib import Path
@@ -14,12 +13,12 @@ import pandas as pd
 import xarray as xr
 
 from xrsst._errors import InputError
-from xrsst._units import length_factor, velocity_factor
-from xrsst.products._conventions import CONVENTIONS, NAMES, VALUE_NAMES
-from xrsst.products._dates import parse_dates
+from xrsst.products._conventions import CONVENTIONS, LATITUDES, LONGITUDES, NAMES, VALUE_NAMES
+from xrsst.products._dates import SERIAL, parse_dates
 from xrsst.products._options import ReadOptions, find, fold, listing
 from xrsst.products._remarks import note
 from xrsst.products.files import workbook
+from xrsst.products.files.headings import is_unit, labelled, name_and_units, sign_of_degrees
 from xrsst.products.files.numerals import decimal_mark, parse_numbers, plain_digits, without_fills
 from xrsst.products.reading.decoding import FILLS_RESOLVED, POSSIBLE_FILLS
 
@@ -35,7 +34,9 @@ _GAPS = {"", "na", "n/a", "nan", "nat", "null", "none", "-", "--", "—", "?", "
 _SUMMARY = re.compile(r"((grand |sub)?totals?|sum(me)?|mean|average|median|gesamt):?", re.I)
 _DATES = ("time", "time_start", "time_end")
 _LABELS = ("mission", "sensor", "scene")
-_REVERSED = re.compile(r"(°|o|deg(rees?)?)?[ _.]*(w(est)?|s(outh)?)", re.I)
+_OTHER_COUNTS = re.compile(
+    r"jd|julian|since|doy|^(s|secs?|seconds?|min\w*|h|hours?|a|yr|years?)$", re.I
+)
 
 
 def read_table(file: str, name: str, reading: ReadOptions, sheet: str | None = None) -> xr.Dataset:
@@ -57,20 +58,20 @@ def read_table(file: str, name: str, reading: ReadOptions, sheet: str | None = N
     headings, cells = _cells(lines, start, separator, name)
     columns: dict[str, pd.Series] = {}
     units, kind_of = {}, {}
-    for position, heading in enumerate(headings):
-        label, unit = _heading(heading, known)
-        if fold(label) not in known:
-            continue
+    for position, label, unit in labelled(headings, known, reading.names()):
         label, kind = known[fold(label)]
         if label in columns:
-            raise InputError(f"{name} has two columns called {label}. Rename or remove one.")
+            raise InputError(
+                f"{name} has two columns called {label}. Rename or remove one; or, if their "
+                "headings differ, name one by its whole heading with variables= (--variables)."
+            )
         columns[label], units[label], kind_of[label] = cells[position], unit, kind
 
     numbers = [label for label in columns if kind_of[label] == "number"]
     if is_workbook:
         columns = {k: _unmerged(column, k, name, reading) for k, column in columns.items()}
     top = {label: columns[label].iloc[0].strip("[]() ") for label in numbers if len(cells)}
-    if any(map(_is_unit, top.values())) and not any(re.match(r"[-+.]?\d", v) for v in top.values()):
+    if any(map(is_unit, top.values())) and not any(re.match(r"[-+.]?\d", v) for v in top.values()):
         units |= {label: unit for label, unit in top.items() if unit}
         columns = {label: column.iloc[1:] for label, column in columns.items()}
     if not len(next(iter(columns.values()))):
@@ -81,12 +82,13 @@ def read_table(file: str, name: str, reading: ReadOptions, sheet: str | None = N
     decimal = reading.decimal or decimal_mark(plain, separator, name, reading)
 
     data = xr.Dataset()
+    xs, ys = ([reading.variables.get(axis), *NAMES[axis]] for axis in "xy")
     for label, column in columns.items():
         where = f"{name}, column {label}"
         if kind_of[label] == "number":
             attrs = {"units": units[label]} if units[label] else {}
             values = parse_numbers(plain[label], decimal, where)
-            if label not in (*NAMES["x"], *NAMES["y"]):
+            if label not in xs + ys:
                 values = without_fills(values)
             data[label] = xr.Variable("obs", values, attrs, {FILLS_RESOLVED: True})
         elif kind_of[label] == "label":
@@ -94,14 +96,31 @@ def read_table(file: str, name: str, reading: ReadOptions, sheet: str | None = N
         elif label == "time" and column.str.fullmatch(r"(-?\d{1,3}([.,]\d*)?)?").all():
             data[label] = "obs", parse_numbers(column, decimal, where)  # Steps, not dates.
         else:
-            data[label] = "obs", parse_dates(column, where, reading)
+            data[label] = "obs", _as_dates(column, label, units[label], where, reading)
             if 0 < len(blank := column.index[column == ""]) < len(column):
                 text = (
                     f"{where} is empty in {len(blank):,} of {len(column):,} rows, first in line "
                     f"{blank[0]}. If the date above holds for them too, fill it in."
                 )
                 note("undated", text)
-    return _with_places_mended(data)
+    return _with_places_mended(data, xs, ys)
+
+
+def _as_dates(
+    cells: pd.Series, label: str, units: str, where: str, reading: ReadOptions
+) -> np.ndarray:
+    """Numbers are a spreadsheet's dates only where they cannot be another count of time."""
+    numbers = cells[cells.str.fullmatch(SERIAL)]
+    is_open = fold(label) in ("time", "timestamp") and label not in reading.names()
+    if len(numbers) and (is_open or _OTHER_COUNTS.search(units)):
+        mend = reading.option("variables", f"time={label}")
+        raise InputError(
+            f"{where}, line {numbers.index[0]}: {numbers.iloc[0]!r} is not a date that can be "
+            "read. Write dates as 2019-04-27."
+            + f" If it is a spreadsheet's serial number, say so with {mend}."
+            * (not _OTHER_COUNTS.search(units))
+        )
+    return parse_dates(cells, where, reading)
 
 
 def _unmerged(cells: pd.Series, label: str, name: str, reading: ReadOptions) -> pd.Series:
@@ -121,16 +140,20 @@ def _unmerged(cells: pd.Series, label: str, name: str, reading: ReadOptions) -> 
     return cells.mask(of_heading, "").str.removeprefix(workbook.REPEATED)
 
 
-def _with_places_mended(data: xr.Dataset) -> xr.Dataset:
+def _with_places_mended(data: xr.Dataset, xs: list, ys: list) -> xr.Dataset:
     """Two like fill values are no place, and degrees west and south are negative."""
-    xs, ys = ([name for name in NAMES[axis] if name in data] for axis in "xy")
+    xs, ys = ([name for name in dict.fromkeys(names) if name in data] for names in (xs, ys))
     for x, y in zip(xs, ys, strict=False):
         filled = (data[x] == data[y]).values & np.isin(data[x], POSSIBLE_FILLS)
         data[x].values[filled] = data[y].values[filled] = np.nan
-    for axis in (data.variables[name] for name in xs + ys):
-        if _REVERSED.fullmatch(axis.attrs.get("units", "")):
-            axis.values = axis.values if (axis < 0).any() else -axis.values
-            axis.attrs["units"] = "degrees"
+    for axis, names in (("x", xs), ("y", ys)):
+        for name in names:
+            column = data.variables[name]
+            if sign := sign_of_degrees(axis, name, column.attrs.get("units", "")):
+                column.values = column.values if (column < 0).any() else sign * column.values
+                # A usual name says enough, and stored results know such a column by its units.
+                if sign < 0 or name not in (*LONGITUDES, *LATITUDES):
+                    column.attrs["units"] = "degrees"
     return data
 
 
@@ -142,7 +165,9 @@ def _from_workbook(
     for title, lines in sheets.items():
         with suppress(InputError):
             start, separator = _find_header(lines, known, name, reading)
-            headings = [fold(_heading(cell, known)[0]) for cell in lines[start].split(separator)]
+            headings = [
+                fold(name_and_units(cell, known)[0]) for cell in lines[start].split(separator)
+            ]
             tables += [title] * (separator == "\t" and len(set(headings) & set(known)) > 1)
     if sheet in sheets or (sheet is None and len(tables) < 2):
         return sheets[sheet or next(iter([*tables, *sheets]))]
@@ -209,18 +234,32 @@ def _find_header(lines: list[str], known: dict, name: str, reading: ReadOptions)
 
 def _scores(line: str, below: str, known: dict) -> dict[str, tuple[int, bool]]:
     """For each separator: how many known names the line has, and whether the row below fits."""
-    scores: dict[str, tuple[int, bool]] = {}
+    scores, fitting = {}, set()
     for separator in _SEPARATORS:
         with suppress(csv.Error):
-            headings: list[str] = next(_split([line.lstrip("#% ")], separator), [])
-            count = len({fold(_heading(heading, known)[0]) for heading in headings} & set(known))
-            # Spaces also cut a heading such as "start date" into several known names.
-            is_settled = separator == " " and any(n > 1 and fits for n, fits in scores.values())
-            if is_settled and len(next(_split([below], separator), [])) != len(headings):
-                continue
-            if count:
+            headings = _headings(line, separator)
+            row: list[str] = next(_split([below], separator), [])
+            if 1 < _width(headings) <= len(row) and _width(row) <= len(headings):
+                fitting.add(separator)
+            if count := len(
+                {fold(name_and_units(each, known)[0]) for each in headings} & set(known)
+            ):
                 scores[separator] = count, below.count(separator) == line.count(separator)
-    return scores
+    # Other separators may cut a heading, as "start date" or "old lat, °N", into known names.
+    return {s: score for s, score in scores.items() if s in fitting or not fitting - {" "}}
+
+
+def _headings(line: str, separator: str) -> list[str]:
+    """Split a header, but not within brackets, as in "x (m, UTM)"."""
+    brackets = r"\([^()\"]*\)|\[[^\[\]\"]*\]"
+    line = re.sub(brackets, lambda match: match[0].replace(separator, "\ue000"), line.lstrip("#% "))
+    return [
+        cell.replace("\ue000", separator).strip() for cell in next(_split([line], separator), [])
+    ]
+
+
+def _width(cells: list[str]) -> int:
+    return max((i + 1 for i, cell in enumerate(cells) if cell.strip()), default=0)
 
 
 def _cells(
@@ -228,11 +267,11 @@ def _cells(
 ) -> tuple[list[str], pd.DataFrame]:
     """The headings, and the text of the rows below them, indexed by line number."""
     body = ["" if re.match(r"\s*(#(?!N/?A)|```)", line) else line for line in lines[start + 1 :]]
-    reader = _split([lines[start].lstrip("#% "), *body], separator)
+    reader = _split(["", *body], separator)
     rows = {}
     try:
-        headings = [heading.strip() for heading in next(reader)]
-        width = max(i for i, heading in enumerate(headings) if heading) + 1
+        headings = _headings(lines[start], separator)
+        width = _width(headings)
         for row in reader:
             row = [cell.strip() for cell in row]
             if not any(row) or row == headings or re.fullmatch(r"[-=:+ ]+", "".join(row)):
@@ -257,26 +296,6 @@ def _cells(
         cells = cells.replace(r'^="(.*)"$|^\'(.*?)\'?$', r"\1\2", regex=True)
         cells = cells.replace("\u00a0", " ", regex=True)
     return headings[:width], cells.astype(object)
-
-
-def _heading(heading: str, known: dict) -> tuple[str, str]:
-    """A column's name and its units, from "vx [m/yr]", "vx (m/yr)" or "vx_m_per_yr"."""
-    heading = " ".join(unicodedata.normalize("NFKC", heading).split()).strip("'\"")
-    if match := re.fullmatch(r"(.+?) ?[\[({](.*)[\])}]", heading):
-        return match[1], match[2].strip()
-    if fold(heading) not in known:
-        for gap in re.finditer(r" in |[ _,/]+", heading):
-            label, unit = heading[: gap.start()], heading[gap.end() :]
-            for spelling in (unit, re.sub(r"[_ -]", "/", unit.strip("_"))):
-                if fold(label) in known and _is_unit(spelling):
-                    return label, spelling
-    return heading, ""
-
-
-def _is_unit(text: str) -> bool:
-    return bool(
-        velocity_factor(text) or length_factor(text) or re.fullmatch("days?|deg.*", text, re.I)
-    )
 
 
 def _join_date_and_clock(columns: dict[str, pd.Series]) -> None:

@@ -53,6 +53,15 @@ _BY_GROUP = {
     "VTKHDF": ("a VTKHDF file", _PARAVIEW),
     "Mesh": ("the data of an XDMF file, as FEniCS writes", "Convert the .xdmf file to .vtu."),
 }
+# The same for NetCDF, by its dimensions.
+_BY_DIMENSIONS = {
+    ("vi", "ti"): (
+        "output on UFEMISM's own triangular mesh",
+        "Give the output that UFEMISM writes on a square grid, with variables='vx=u_surf,"
+        "vy=v_surf' (--model-variables vx=u_surf,vy=v_surf).",
+    ),
+    ("num_nodes", "num_elem"): ("an Exodus file, as Albany writes", _PARAVIEW),
+}
 
 
 def open_files(
@@ -106,6 +115,9 @@ def prepare(source: Source, reading: ReadOptions) -> tuple[Source, ReadOptions]:
     elif _mpas.is_mpas(data):
         data = _mpas.read(data, source.name, of_model)
     if not is_mesh(data):
+        for dims, (what, export) in _BY_DIMENSIONS.items():
+            if set(dims) <= set(data.dims):
+                raise _unread(source.name, what, export)
         return source, reading
     roles = {k.removeprefix(DEFAULT): v for k, v in data.attrs.items() if k.startswith(DEFAULT)}
     roles = ({} if named_values(reading) else roles) | dict(reading.variables)

@@ -6,7 +6,9 @@ import numpy as np
 import xarray as xr
 
 from xrsst._errors import InputError
+from xrsst.products._conventions import DEPTH_AVERAGE
 from xrsst.products._options import ReadOptions, find, listing
+from xrsst.products._remarks import Remark, as_attribute
 from xrsst.products.meshes._structures import Fields, text
 from xrsst.products.meshes._surface import Block, upper_surface
 from xrsst.products.meshes._topology import named_values, new_mesh, only_velocity, with_default
@@ -46,6 +48,9 @@ def read(fields: Fields, name: str, reading: ReadOptions) -> xr.Dataset:
                 raise InputError(f"The fields of {name} have different times. Name those of one.")
             mesh.coords["time"] = "time", times, {"units": "years"}
         mesh[word] = field
+        if _is_depth_average(fields, path):
+            words = f"{path} in {name} is {DEPTH_AVERAGE}. Save VxSurface and VySurface instead."
+            mesh.attrs |= as_attribute([Remark("substitute True", words, cause="a depth average")])
 
     code, definition = (_first(fields, f"mesh.{key}") for key in ("epsg", "proj"))
     if code.size == 1 and code.dtype.kind in "iuf" and code > 0:
@@ -62,6 +67,16 @@ def read(fields: Fields, name: str, reading: ReadOptions) -> xr.Dataset:
 
 def _first(fields: Fields, path: str) -> np.ndarray:
     return np.squeeze(fields[path]()[0]) if path in fields else np.empty(0)
+
+
+def _is_depth_average(fields: Fields, path: str) -> bool:
+    """Return whether it is one by name, or a result of MOLHO (once MLHO) on a flat mesh."""
+    if re.search(r"\.v[xy]average$", path, re.I):
+        return True
+    flags = (_first(fields, f"flowequation.is{name}") for name in ("MOLHO", "MLHO"))
+    is_molho = any(flag.size == 1 and str(flag.item()) in ("1", "1.0", "True") for flag in flags)
+    is_flat = _first(fields, "mesh.z").size < 2
+    return is_molho and is_flat and bool(re.fullmatch(r"results\..*\.(Vx|Vy|Vel)", path))
 
 
 def _holds(fields: Fields, path: str) -> bool:

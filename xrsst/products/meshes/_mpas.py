@@ -112,5 +112,6 @@ def _dates(data: xr.Dataset) -> Any:
             return None
         year, month, day, hour, minute, second = map(int, match.groups())
         start = np.datetime64((year - 1970) * 12 + month - 1, "M").astype("M8[s]")
-        dates.append(start + (((day - 1) * 24 + hour) * 60 + minute) * 60 + second)
+        seconds = (((day - 1) * 24 + hour) * 60 + minute) * 60 + second
+        dates.append(start + np.timedelta64(seconds, "s"))
     return "time", np.array(dates, "M8[s]")

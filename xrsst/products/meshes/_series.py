@@ -26,20 +26,17 @@ class Run:
     path: str
     steps: list[list[str]]
     times: np.ndarray | None = None
+    #: Whether the times are only numbers, because those in a PVD file repeat.
+    is_renumbered: bool = False
 
 
 def runs(files: list[str]) -> list[Run]:
     """A file that another one lists is read only as a part of that one."""
     found, covered = [], set()
     for file in (file for file in files if file.lower().endswith(".pvd")):
-        timed: dict[float, list[str]] = defaultdict(list)
-        for entry, attrs in listed(file, "DataSet", "file"):
-            pieces = _partitions(entry)
-            timed[float(attrs.get("timestep") or 0)] += pieces
-            covered |= {file, entry, *pieces}
-        if not timed:
-            raise InputError(f"{file} lists no files. Name the VTU files themselves.")
-        found.append(Run(file, [*timed.values()], np.array([*timed]) if len(timed) > 1 else None))
+        run = _collection(file)
+        found.append(run)
+        covered |= {file, *listed_files(file), *(piece for step in run.steps for piece in step)}
 
     files = [file for file in files if file not in covered]
     steps = {file: _partitions(file) for file in files if file.lower().endswith(".pvtu")}
@@ -53,6 +50,37 @@ def runs(files: list[str]) -> list[Run]:
             Run(pieces[0] if len(pieces) == 1 else path, [pieces])
         )
     return found + [run for group in alike.values() for run in _in_series(group)]
+
+
+def _collection(file: str) -> Run:
+    """Return the run of a PVD file. Entries of one time may be partitions, or several steps."""
+    entries = listed(file, "DataSet", "file")
+    if not entries:
+        raise InputError(f"{file} lists no files. Name the VTU files themselves.")
+    parts = {(attrs.get("part"), attrs.get("group"), attrs.get("name")) for _, attrs in entries}
+    is_one_part = len(parts) == 1 and "part" in entries[0][1]
+    steps: dict[tuple[float, str], list[str]] = defaultdict(list)
+    for entry, attrs in entries:
+        number = _NUMBER.search(entry)
+        label = number[2] if number and number[1] else ""
+        label = _PARTITION.sub("", entry) if is_one_part else label
+        steps[float(attrs.get("timestep") or 0), label] += _partitions(entry)
+    pieces = list(steps.values())
+    times = np.array([time for time, _ in steps])
+    if len(set(times)) == len(steps):
+        return Run(file, pieces, times if len(steps) > 1 else None)
+    # Elmer may print only four digits, so 2016.125 and 2016.375 are both 2.016E+03.
+    if (stamps := _stamps(pieces)) is not None:
+        return Run(file, pieces, stamps)
+    return Run(file, pieces, np.arange(1, len(steps) + 1), is_renumbered=True)
+
+
+def _stamps(steps: list[list[str]]) -> np.ndarray | None:
+    """Return the times in the steps' own files, if each has one that is its alone."""
+    # Each file is read whole for its time, so stop at the first that has none.
+    stamps = (Vtu(pieces[0]).time() for pieces in steps)
+    times = np.array([*takewhile(lambda time: time is not None, stamps)], float)
+    return times if np.isfinite(times).all() and len(set(times)) == len(steps) else None
 
 
 def listed_files(file: str) -> list[str]:
@@ -73,10 +101,7 @@ def _in_series(steps: list[Run]) -> list[Run]:
     numbers = [found for step in steps if (found := _NUMBER.search(step.path))]
     if len(steps) == 1 or len(numbers) < len(steps):
         return steps
-    # Each file is read whole for its time, so stop at the first that has none.
-    stamps = (Vtu(step.steps[0][0]).time() for step in steps)
-    times = np.array([*takewhile(lambda time: time is not None, stamps)], float)
-    if not np.isfinite(times).all() or len(set(times)) < len(steps):
+    if (times := _stamps([step.steps[0] for step in steps])) is None:
         if not numbers[0][1]:
             return steps
         times = step_numbers([int(number[2]) for number in numbers])

@@ -79,6 +79,13 @@ def upper_surface(points: np.ndarray, blocks: Sequence[Block], name: str) -> Sur
     return Surface(nodes, table[:, :width], table[:, width:], cells[keep])
 
 
+def lowest_beneath(points: np.ndarray) -> np.ndarray:
+    """Return for each node the lowest of its column, which in an extruded mesh is on the bed."""
+    columns = _by_place(points[:, :2], np.arange(len(points)))
+    upwards = np.argsort(points[:, -1], kind="stable")
+    return np.asarray(upwards[np.unique(columns[upwards], return_index=True)[1]][columns])
+
+
 def _covers(points: np.ndarray, corners: np.ndarray) -> np.ndarray:
     x, y, closed = *points.T[:2], np.where(corners < 0, corners[:, :1], corners).T
     size = np.ptp(x[closed], axis=0) ** 2 + np.ptp(y[closed], axis=0) ** 2

@@ -40,6 +40,7 @@ def read(data: xr.Dataset, name: str, reading: ReadOptions) -> xr.Dataset:
                 f"{word} in {name} lies on the mesh's {data[found].attrs['location']}s. Give the "
                 "velocity on its nodes or faces."
             )
+    data = _with_fixed_nodes(data, needed[1:], name, reading)
     table = small(data.variables[needed[0]])
     table = table.transpose(_face_dimension(data, table, described), ...)
     axes = _node_coordinates(data, needed[1:], name, reading)
@@ -100,6 +101,22 @@ def _corners(table: xr.Variable) -> np.ndarray:
     for key in ("_FillValue", "missing_value"):
         missing |= values == table.attrs.get(key, -1)
     return np.where(missing, start - 1, values).astype("i8") - start
+
+
+def _with_fixed_nodes(
+    data: xr.Dataset, listed: list[str], name: str, reading: ReadOptions
+) -> xr.Dataset:
+    """Drop the time axis that XIOS gives to coordinates which were saved as fields."""
+    nodes = data.variables[listed[0]].dims[-1]
+    given = [find(data.variables, reading.variables.get(axis, "")) for axis in "xy"]
+    for key, variable in dict(data.variables).items():
+        is_axis = key in (*listed, *given) or variable.attrs.get("standard_name") in _AXES[0]
+        if is_axis and variable.ndim == 2 and variable.dims[1] == nodes and variable.size:
+            first, last = (small(variable[step]) for step in (0, -1))
+            if not np.allclose(first, last, rtol=1e-6, atol=0, equal_nan=True):
+                raise InputError(f"The nodes of {name} move with time. Give one time of it.")
+            data = data.assign({key: xr.Variable(nodes, first.values, variable.attrs)})
+    return data
 
 
 def _node_coordinates(

@@ -12,8 +12,9 @@ from xarray.core import indexing
 
 from xrsst._errors import InputError
 from xrsst.products._options import ReadOptions
+from xrsst.products._remarks import UNDATED, Remark, as_attribute
 from xrsst.products.meshes._series import Run
-from xrsst.products.meshes._surface import Block, upper_surface
+from xrsst.products.meshes._surface import Block, lowest_beneath, upper_surface
 from xrsst.products.meshes._topology import new_mesh, only_velocity, velocities, with_default
 from xrsst.products.meshes._vtu import Vtu, components, naming_damage
 
@@ -68,6 +69,13 @@ def read(run: Run, name: str, reading: ReadOptions) -> xr.Dataset:
                 if (label := array.get("Name") + end) not in mesh.coords:
                     fields.setdefault(label, field[0] if times is None else field)
     mesh = mesh.assign(fields).assign_coords({} if times is None else {"time": times})
+    if run.is_renumbered:
+        text = (
+            f"The times in {name} are too coarse to tell its steps apart, so these were numbered "
+            f"from 1 to {len(steps)}. Write the times there in full, or pick a step, as in "
+            f"{reading.option('time', 'last')}."
+        )
+        mesh.attrs |= as_attribute([Remark(UNDATED, text)])
     return with_default(mesh, "VTK", only_velocity(velocities(list(fields)), name, reading))
 
 
@@ -154,9 +162,26 @@ class _Field(BackendArray):
         return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
 
     def _read(self, key: tuple[Any, Any]) -> np.ndarray:
-        steps, kept = np.arange(self.shape[0])[key[0]], self.kept[key[1]]
-        values = np.empty((steps.size, *kept.shape))
+        steps = np.arange(self.shape[0])[key[0]]
+        shape = self.kept[key[1]].shape
+        values = np.empty((steps.size, *shape))
         for i, step in enumerate(np.ravel(steps)):
-            pieces = self.series.pieces(step)
-            values[i] = _joined(pieces, self.section, self.name)[kept, self.column]
-        return values.reshape((*steps.shape, *kept.shape))
+            values[i] = self._at_surface(step)[key[1], self.column]
+        return values.reshape((*steps.shape, *shape))
+
+    def _at_surface(self, step: int) -> np.ndarray:
+        """Return all components. What was solved on the bed alone, as SSA is, holds up to there."""
+        pieces = self.series.pieces(step)
+        values = _joined(pieces, self.section, self.name)
+        is_set = np.nan_to_num(values).any(axis=1)
+        if self.section != "PointData" or is_set[self.kept].any() or not is_set.any():
+            return np.asarray(values[self.kept])
+        points = _joined(pieces, "Points").astype(float)
+        bed = lowest_beneath(points)
+        is_above_bed = points[:, -1] > points[bed, -1]
+        if is_set[is_above_bed].any() or not is_set[bed[self.kept]].any():
+            raise InputError(
+                f"{self.name} in {_name(self.series.steps[step][0])} is zero on the upper surface "
+                "but not beneath it. Export it to the surface's nodes, or name another field."
+            )
+        return np.asarray(values[bed[self.kept]])

@@ -1,6 +1,5 @@
 """Which of a file's dimensions are x, y and time, and where its observations lie."""
 
-import json
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 
@@ -14,7 +13,12 @@ from xrsst.products._blocks import small, take
 from xrsst.products._conventions import LATITUDES, LONGITUDES, NAMES
 from xrsst.products._options import MODEL, ReadOptions, Source, find, listing, named, stated
 from xrsst.products._remarks import note
-from xrsst.products._sampling import spread
+from xrsst.products.reading.latitudes import (
+    believed_crs,
+    geographic_names,
+    landmarks,
+    landmarks_of_grid,
+)
 
 # Set on the CRS of points whose components lie along the axes of some unnamed projection.
 UNKNOWN_AXES = "component_axes_unknown"
@@ -35,6 +39,8 @@ class Layout:
     dims: dict[Hashable, str]  # the file's names for time, y and x, or for obs, in that order
     coords: dict[str, xr.Variable]
     crs: _crs.Crs | None
+    #: A few places with the file's own latitudes, as JSON.
+    landmarks: str | None
 
     @property
     def sequence(self) -> Hashable | None:
@@ -53,6 +59,7 @@ def find_layout(
     placed = ("node",) if on_mesh else variable.dims
     x_name, y_name = (find_axis(source, axis, placed, reading) for axis in "xy")
     if x_name is None or y_name is None:
+        _refuse_curvilinear(source, name, reading)
         raise InputError(
             f"{source.name} has no one-dimensional x and y coordinates for {name}, whose "
             f"dimensions are {listing(variable.dims)}. Add them, or name them with "
@@ -93,6 +100,12 @@ def find_layout(
         )
     if _crs.is_geographic(crs):
         xs = np.unwrap(xs, period=360) if "x" in dims.values() else _crs.in_one_piece(xs)
+    marks = data.attrs.get(LANDMARKS)
+    if not marks and not _crs.is_geographic(crs):
+        marks = landmarks(data, xr.Variable(x.dims, xs), xr.Variable(y.dims, ys))
+        # CISM keeps its latitudes on the grid of its thickness.
+        marks = marks or landmarks_of_grid(data, ("x1", "y1"), crs)
+    crs = believed_crs(crs, marks, source.name, reading)
     units = _crs.axis_units(_crs.is_geographic(crs))
     are_lengths = all(length_factor(axis.attrs.get("units")) for axis in (x, y))
     known = (crs is not None or are_lengths) and not _crs.in_kilometres(crs)
@@ -107,39 +120,22 @@ def find_layout(
         coords[axis] = xr.Variable(
             axis if axis in dims.values() else "node" if on_mesh else "obs", values, attrs
         )
-    return Layout(dims, coords, crs)
+    return Layout(dims, coords, crs, marks)
 
 
-def landmarks(source: Source, layout: Layout) -> str | None:
-    """A few places, with the latitudes and any longitudes that the file gives for them."""
-    spatial = {dim: role for dim, role in layout.dims.items() if role not in ("time", MODEL)}
-    spatial = {"node": "node"} if meshes.is_mesh(source.data) else spatial
-    variables = {k: v for k, v in source.data.variables.items() if set(v.dims) == set(spatial)}
-    lon, lat = (
-        find(variables, *names)
-        or next((k for k, v in variables.items() if v.attrs.get("standard_name") == names[1]), None)
-        for names in (LONGITUDES, LATITUDES)
-    )
-    if lat is None or _crs.is_geographic(layout.crs) or variables[lat].dtype.kind not in "iuf":
-        return None
-    count = 3 if len(spatial) > 1 else 9
-    at = {dim: spread(np.arange(source.data.sizes[dim]), count) for dim in spatial}
-    sizes = {dim: len(positions) for dim, positions in at.items()}
-    own = {role: dim for dim, role in spatial.items()}
-    axes = [xr.Variable([own[str(d)] for d in v.dims], v.values) for v in layout.coords.values()]
-    columns = [*axes, xr.Variable((), np.nan) if lon is None else variables[lon], variables[lat]]
-    places = np.array(
-        [small(v.isel(at, missing_dims="ignore")).set_dims(sizes).values.ravel() for v in columns],
-        float,
-    ).T
-    if str(variables[lat].attrs.get("units")).startswith("rad"):
-        places[:, 2:] = np.degrees(places[:, 2:])
-    # A model without a projection fills these with zeros, and a table may give its site's alone.
-    places = places[np.isfinite(places[:, :2]).all(axis=1) & (abs(places[:, 3]) <= 90)]
-    if not places[:, 3].any() or (not np.ptp(places[:, 3]) and np.ptp(places[:, :2], axis=0).any()):
-        return None
-    pixel = max(abs(np.diff(v.values)).max(initial=0) for v in axes) if len(spatial) > 1 else 0
-    return json.dumps([float(pixel), *places.tolist()]).replace("NaN", "null")
+def _refuse_curvilinear(source: Source, name: str, reading: ReadOptions) -> None:
+    """Give the true reason where a field has places, but no axes that could be named."""
+    dims = set(source.data[name].dims)
+    within = {k: v for k, v in source.data.variables.items() if set(v.dims) <= dims}
+    planes = {k: v for k, v in within.items() if v.ndim == 2}
+    named_axes = (find(planes, reading.variables.get(axis, axis)) for axis in "xy")
+    is_placed = all(geographic_names(planes)) or all(named_axes)
+    if is_placed and sum(v.ndim == 1 and v.dtype.kind == "f" for v in within.values()) < 2:
+        raise InputError(
+            f"{name} in {source.name} is placed only by two-dimensional coordinates. Such a "
+            "curvilinear grid is not supported: add its map's one-dimensional x and y, or "
+            "interpolate it to a regular grid."
+        )
 
 
 def flatten_stations(source: Source, name: str, reading: ReadOptions) -> Source:

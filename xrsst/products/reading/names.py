@@ -2,12 +2,15 @@
 
 import re
 from datetime import datetime
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from xrsst.products._conventions import Convention
 from xrsst.products._dates import MONTHS, YEAR, calendar_period, from_years
+from xrsst.products._options import ReadOptions
+from xrsst.products._remarks import note
 
 _FULL = r"\d{8}(?:T\d{6})?"
 #: Names of images, each with its date of acquisition. Those of processing come later in them.
@@ -28,6 +31,9 @@ _DAYS = re.compile(
     rf"|(?P<words>\d\d(?:{MONTHS})(?:\d\d){{1,2}}|\d\d-(?:{MONTHS})-\d{{4}}))(?!\d)",
     re.I,
 )
+#: Days in digits whose order is not evident, with a year of four digits or of two.
+_YEAR_LAST = re.compile(rf"(?<!\d)(\d\d?)([-_.])(\d\d?)\2({YEAR})(?!\d)")
+_IN_ANY_ORDER = re.compile(rf"(?<!\d)(\d\d)([-_.]?)(\d\d)\2({YEAR}|\d\d)(?!\d)")
 _DAYS_OF_YEAR = re.compile(rf"(?<!\d)({YEAR}_?[0-3]\d\d)[-_]+({YEAR}_?[0-3]\d\d)(?!\d)")
 # Not followed by a unit, as a pixel size of 2000m is.
 _ALONE = r"(?<![\d.]){}(?![\dA-Za-z]|\.\d)"
@@ -64,6 +70,38 @@ class Span(NamedTuple):
     kind: str
     #: What was assumed, if the name could mean something else.
     guess: str = ""
+
+
+def with_iso_dates(name: str, reading: ReadOptions) -> str:
+    """Rewrite days such as 02-03-2019 with the year first, in the stated order or the only one.
+
+    A name that could be read in two ways is given no dates at all.
+    """
+    orders = [reading.date_order] if reading.date_order else ["dmy", "mdy"]
+    for style in (_YEAR_LAST, _IN_ANY_ORDER) if reading.date_order else (_YEAR_LAST,):
+        count = len(style.findall(name))
+        if count <= len(dates_in_name(name)):
+            continue
+        names = {style.sub(partial(_year_first, order), name) for order in orders}
+        names = {each for each in names if "?" not in each}
+        if len(names) > 1:
+            note(
+                f"order {reading.is_model}",
+                f"The days in the name {name} could be in the order dmy or mdy, and were not read. "
+                f"Say which, as in {reading.option('date_order', 'dmy')}.",
+            )
+        if names or style is _YEAR_LAST:
+            return names.pop() if len(names) == 1 else ""
+    return name
+
+
+def _year_first(order: str, match: re.Match[str]) -> str:
+    """Return the day as 20190302, or a question mark if there is no such day."""
+    year, month, day = (match[(1, 3, 4)[order.index(letter)]] for letter in "ymd")
+    if len(year) == 2:  # No satellite measured ice before 1960.
+        year = ("20" if year < "60" else "19") + year
+    digits = f"{year}{month:0>2}{day:0>2}"
+    return digits if len(digits) == 8 and _parsed(digits) else "?"
 
 
 def dates_in_name(name: str) -> list[np.datetime64]:

@@ -12,10 +12,9 @@ from xrsst._errors import InputError
 from xrsst._units import METRES_PER_YEAR
 from xrsst.products import _blocks, _remarks, meshes
 from xrsst.products._conventions import UNKNOWN, Convention, record_of
-from xrsst.products._crs import can_project, find_crs, is_geographic, projection, with_crs
+from xrsst.products._crs import find_crs, is_geographic, projection, with_crs
 from xrsst.products._dates import as_dates
 from xrsst.products._options import ReadOptions, Source, listing
-from xrsst.products._scale import misplacement
 from xrsst.products.reading import values
 from xrsst.products.reading.decoding import decoded, gaps_of, unpacked
 from xrsst.products.reading.grids import from_east_and_north
@@ -25,8 +24,8 @@ from xrsst.products.reading.layout import (
     Layout,
     find_layout,
     flatten_stations,
-    landmarks,
 )
+from xrsst.products.reading.nodes import at_centres, at_surface
 from xrsst.products.reading.scenes import scene_coordinates
 from xrsst.products.reading.variables import recognise, with_bands_apart
 
@@ -53,6 +52,7 @@ def read_one(source: Source, reading: ReadOptions, inspect: bool) -> xr.Dataset:
     if reading.is_model:
         roles = {role: name for role, name in roles.items() if not role.endswith("_error")}
     velocities = [role for role in roles if not role.endswith("_error")]
+    source = at_surface(source, roles[velocities[0]], row)
     _check_shapes(source, roles, velocities[0])
     source = flatten_stations(source, roles[velocities[0]], reading)
     east_north = row.east_north not in (None, "possibly")
@@ -73,6 +73,7 @@ def read_one(source: Source, reading: ReadOptions, inspect: bool) -> xr.Dataset:
         error = None if stated is None else _arrange(stated, layout, chunks)
         gaps = gaps_of(stored, is_velocity=units == METRES_PER_YEAR)
         arrays[role] = decoded(_arrange(stored, layout, chunks), gaps, factors[role], error)
+        arrays[role] = at_centres(arrays[role], roles[role], row, layout)
         if stated is not None and error is not None:
             gaps = gaps_of(stated, is_velocity=units == METRES_PER_YEAR)
             arrays[label] = decoded(error, gaps, factors.get(label, factors[role]), error)
@@ -95,7 +96,7 @@ def read_one(source: Source, reading: ReadOptions, inspect: bool) -> xr.Dataset:
         xr.Dataset(ordered, layout.coords | coords | meshes.topology(source.data), attrs),
         layout.crs,
     )
-    return _on_its_map(data, source, layout, row, reading, inspect)
+    return _on_its_map(data, source, layout, row, reading)
 
 
 def _on_its_map(
@@ -104,11 +105,10 @@ def _on_its_map(
     layout: Layout,
     row: Convention,
     reading: ReadOptions,
-    inspect: bool,
 ) -> xr.Dataset:
     """Test the CRS, and rotate east and north. Without a CRS, keep what those will need later."""
     attrs = source.data.attrs
-    places = attrs.get(LANDMARKS) or (landmarks(source, layout) if inspect else None)
+    places = layout.landmarks
     is_plain = is_geographic(layout.crs) and not re.search("rotat|ob_tran", str(layout.crs))
     heading = "always" if EAST_NORTH in attrs else row.east_north
     heading = heading if "vx" in data and not is_plain else None
@@ -118,13 +118,6 @@ def _on_its_map(
     if layout.crs is None:
         return data.assign_attrs(
             ({LANDMARKS: places} if places else {}) | ({EAST_NORTH: 1} if east_north else {})
-        )
-    if places and can_project() and (distance := misplacement(places, layout.crs)):
-        _remarks.doubt(
-            f"latitudes {reading.is_model}",
-            f"The CRS of {source.name} puts it {distance:,.0f} km from its own latitudes and "
-            f"longitudes. If those are right, give the true CRS, as in "
-            f"{reading.option('crs', 'EPSG:3413')}.",
         )
     return from_east_and_north(data, layout.crs) if east_north else data
 

@@ -17,6 +17,7 @@ from xrsst.products.files import paths
 from xrsst.products.files.paths import Item
 from xrsst.products.reading.decoding import decoded, gaps_of, unpacked
 from xrsst.products.reading.grids import DIMS
+from xrsst.products.reading.latitudes import believed_crs, landmarks_of_grid
 from xrsst.products.reading.layout import without_unplaced
 from xrsst.products.reading.variables import holds_velocity
 
@@ -101,7 +102,8 @@ def residual_file(file: Item, reading: ReadOptions) -> xr.Dataset:
     crs = _crs.find_crs(data) if reading.crs is None else _crs.from_user(reading.crs)
     if data.attrs.pop(_IN_DEGREES, False):
         return _from_degrees(data, crs)
-    is_attached = reading.crs is None and _crs.COORDINATE in data.coords
+    crs = believed_crs(crs, landmarks_of_grid(data, ("x", "y"), crs), source.name, reading)
+    is_attached = _crs.COORDINATE in data.coords and crs == _crs.find_crs(data)
     return data if is_attached else _crs.with_crs(data, crs)
 
 
@@ -154,6 +156,8 @@ def _with_named_axes(source: Source, reading: ReadOptions, usual: dict[str, Any]
     data, chosen = source.data, dict(reading.variables)
     lon, lat = (_in_degrees(data, *known) for known in ((LONGITUDES, "east"), (LATITUDES, "north")))
     x, y = (chosen.get(axis) or find(data.variables, *usual.get(axis, [axis])) for axis in "xy")
+    if all(name in data and data[name].attrs.get("units") == "degrees" for name in (x, y)):
+        lon, lat = x, y
     if lon and lat and x in (None, lon) and y in (None, lat) and not {x, y} & {"x", "y"}:
         chosen |= {"x": lon, "y": lat}
         if data[lon].ndim > 1:

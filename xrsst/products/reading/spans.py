@@ -11,7 +11,7 @@ from xrsst._errors import InputError
 from xrsst._units import DAYS_IN_YEAR, velocity_factor
 from xrsst.products._blocks import small
 from xrsst.products._conventions import NAMES, Convention
-from xrsst.products._dates import YEAR, as_dates, calendar_period, from_years
+from xrsst.products._dates import YEAR, as_dates, calendar_period, from_years, seconds
 from xrsst.products._options import ReadOptions, Source, find, stated
 from xrsst.products._remarks import note
 from xrsst.products.reading import names
@@ -50,19 +50,21 @@ def dated(
     # A Dataset that was opened before already says what its dates mean.
     kept = {k: v for k, v in getattr(start, "attrs", {}).items() if k in (KIND, SLACK, STATED)}
     span, slack = _from_variables(source, fields, middle)
+    name = source.name
     if span is None and (middle is None or middle.size == 1):
+        name = names.with_iso_dates(name, reading)
         span = _from_attributes(source.data.attrs, lone=time is None)
-        span = span or (names.between_dates(source.name) if row.dated_by_name else None)
+        span = span or (names.between_dates(name) if row.dated_by_name else None)
     meaning = reading.dates or (None if kept else _meaning(time, row, methods, span))
     if span is None and middle is not None and is_map and not (meaning or kept or reading.is_model):
         # Observations that call themselves means, and have only a stamp each.
         title = str(source.data.attrs.get("title", ""))
         meaning = "means" if _OF_MEANS.search(f"{source.name} {title}") else None
     if span is None and meaning == "means" and middle is not None and middle.size == 1:
-        period = _from_period(source, row, False, is_map)
+        period = _from_period(source, name, row, False, is_map)
         span = period if period and period.start <= middle.flat[0] < period.end else None
     if span is None and time is None and row.dated_by_name:
-        span = _from_period(source, row, meaning == "instants", is_map)
+        span = _from_period(source, name, row, meaning == "instants", is_map)
     if span is None and middle is not None:
         span = Span(middle, middle, "instants")
     if span is None:
@@ -137,9 +139,7 @@ def _from_variables(
     given = said.get("bounds", said.get("climatology", "time_bnds"))
     if name := find(source.data.variables, given, "time_bnds", "time_bounds"):
         bounds = small(source.data.variables[name]).transpose(*time.dims, ...)
-        inherited = {"units": "years"} | {k: said[k] for k in ("units", "calendar") if k in said}
-        bounds.attrs = inherited | bounds.attrs
-        if (dates := as_dates(bounds)) is not None and dates.shape == (*time.shape, 2):
+        if (dates := _bounds_as_dates(bounds, said, middle)) is not None:
             return Span(dates[..., 0], dates[..., 1], "mosaics"), {}
     if duration is not None and duration.dtype.kind in "iufm":
         days = _days(duration, source)
@@ -148,6 +148,29 @@ def _from_variables(
         slack = {SLACK: 86400} if (days % 1 == 0).all() else {}
         return Span(middle - half, middle + half, "pairs"), slack
     return None, {}
+
+
+def _bounds_as_dates(
+    bounds: xr.Variable, of_time: Mapping[Any, Any], stamps: np.ndarray
+) -> np.ndarray | None:
+    """Return the bounds of a time. Their units may lack its origin, as PISM's "seconds" do."""
+    values = bounds.values
+    attrs = {"units": "years"} | {k: of_time[k] for k in ("units", "calendar") if k in of_time}
+    inherited = str(attrs["units"])
+    attrs |= bounds.attrs
+    if values.dtype.kind == "m":
+        values = values / np.timedelta64(1, "s")
+        attrs["units"] = "seconds"
+    origin = inherited.partition(" since ")[2]
+    readings = []
+    for units in (attrs["units"], f"{attrs['units']} since {origin}", inherited):
+        dates = as_dates(xr.Variable(bounds.dims, values, attrs | {"units": units}))
+        if dates is not None and dates.shape == (*stamps.shape, 2):
+            ends = seconds(dates)
+            if ((ends.min(-1) <= seconds(stamps)) & (seconds(stamps) <= ends.max(-1))).all():
+                return dates
+            readings.append(dates)
+    return next(iter(readings), None)
 
 
 def _from_attributes(attrs: Mapping[Any, Any], *, lone: bool) -> Span | None:
@@ -174,10 +197,12 @@ def _from_attributes(attrs: Mapping[Any, Any], *, lone: bool) -> Span | None:
     return None
 
 
-def _from_period(source: Source, row: Convention, instants: bool, is_map: bool) -> Span | None:
-    span = names.period_in_name(source.name, row, instants=instants)
+def _from_period(
+    source: Source, name: str, row: Convention, instants: bool, is_map: bool
+) -> Span | None:
+    span = names.period_in_name(name, row, instants=instants)
     if not is_map:  # A table named after its year may hold any days of it.
-        return span if span and names.dates_in_name(source.name) else None
+        return span if span and names.dates_in_name(name) else None
     given = str(source.data.attrs.get("year", ""))
     if span is None and (year := re.search(rf"(?<!\d){YEAR}(?!\d)", given)):
         return names.period_in_name(year[0], row, instants=instants)

@@ -99,7 +99,8 @@ def _check_alike(part: xr.Dataset, name: str, first: xr.Dataset, first_name: str
     if "time_start" not in part.coords and (dim == "time" or "time_start" in first.coords):
         raise InputError(
             f"{name} has no date, so it cannot be stacked with other files. Put its dates in its "
-            "name, as in 20180304-20180314, or open it alone."
+            "name, as in 20180304-20180314, or open it alone. If they are there in another order, "
+            "say which, as in date_order='dmy' (--date-order dmy)."
         )
     if ("time" in part.coords) != ("time" in first.coords):
         raise InputError(f"Of {first_name} and {name}, only one has dates. Open them separately.")

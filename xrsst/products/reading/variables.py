@@ -168,9 +168,11 @@ def _errors_of(row: Convention, name: str, role: str) -> list[str]:
 
 def _search(source: Source, rows: list[Convention], reading: ReadOptions) -> dict[str, str]:
     present = [str(name) for name, variable in source.data.variables.items() if variable.ndim]
-    found, lone = _candidates(source, [row for row in rows if not row.substitute], present)
-    if not found and not lone:
-        found, lone = _candidates(source, [row for row in rows if row.substitute], present)
+    for rank in sorted({(bool(row.substitute), row.rank) for row in rows}):
+        alike = [row for row in rows if (bool(row.substitute), row.rank) == rank]
+        found, lone = _candidates(source, alike, present)
+        if found or lone:
+            break
     if found:
         return only_choice(found, source.name, reading)
     cause = f"has {lone} but not the other component" if lone else "has no known velocity variable"
