@@ -115,13 +115,13 @@ class _Map:
             areas = [*toggled, *areas[2 * len(toggled) :]]
         area = _areal(areas[0].intersection(self.shown))
         if self.way.to_degrees:
-            return area.buffer(_SEAM_DEGREES, join_style="mitre")
+            return _grown(area, _SEAM_DEGREES)
         onto_map = partial(_apply, Projection(_DEGREES, self.way.target))
         area = shapely.transform(area.segmentize(_STEP_DEGREES), onto_map)
         # A pole is a long edge in degrees, but one point on a polar map.
         seam = _SEAM_METRES / _metres_per_unit(self.way.target)
         area = shapely.simplify(area, seam / 10, preserve_topology=False)
-        return _areal(area).buffer(seam, join_style="mitre")
+        return _grown(_areal(area), seam)
 
     def _enclosed(self, ring: Any) -> Any:
         """Return the area within a ring, in degrees and within 180° of the meridian."""
@@ -160,6 +160,16 @@ def _areal(shape: Any) -> Any:
     shapely = require("shapely", "geo")
     parts = shapely.get_parts(shapely.get_parts(shapely.make_valid(shape)))
     return shapely.MultiPolygon(list(parts[shapely.get_dimensions(parts) == 2]))
+
+
+def _grown(area: Any, distance: float) -> Any:
+    """Grow only the outer rings, since the time of a buffer rises with the square of the holes."""
+    shapely = require("shapely", "geo")
+    grown = []
+    for part in shapely.get_parts(area):
+        outer, *holes = shapely.polygons(shapely.get_rings(part))
+        grown.append(outer.buffer(distance, join_style="mitre") - shapely.MultiPolygon(holes))
+    return shapely.union_all(grown)
 
 
 def _continuous(ring: np.ndarray) -> np.ndarray:
