@@ -1,6 +1,8 @@
 """A table of regions as CSV, or as a GeoPackage for GIS."""
 
 import csv
+import io
+import json
 import os
 import warnings
 from pathlib import Path
@@ -12,6 +14,7 @@ import xarray as xr
 
 from xrsst._errors import InputError, require
 from xrsst._store import replacing
+from xrsst.products._crs import is_geographic, to_map_units
 
 _COLUMNS = ("bias", "lower", "upper", "tolerance", "rmse", "chi2", "n_obs", "log_e", "flagged")
 _SUFFIXES = (".csv", ".gpkg")
@@ -37,15 +40,24 @@ def save_regions(
     frame = frame if frame["component"].any() else frame.drop(columns="component")
     with replacing(path, overwrite=overwrite) as draft:
         if Path(path).suffix.lower() == ".gpkg":
-            shapes = require("geopandas", "geo").GeoSeries(outlines(frame, table), frame.index)
-            located = frame.drop(columns="outline", errors="ignore").set_geometry(shapes)
-            named = draft.with_suffix(".gpkg")
-            with warnings.catch_warnings(action="ignore", category=UserWarning):  # of no CRS
-                located.set_crs(table.attrs["crs"] or None).to_file(named, layer="regions")
-            named.rename(draft)
+            draft.write_bytes(_geopackage(frame, table))
         else:
             plain = frame.drop(columns="outline", errors="ignore").map(_inert)
             plain.to_csv(draft, index=False, quoting=csv.QUOTE_NONNUMERIC)
+
+
+def _geopackage(frame: pd.DataFrame, table: xr.Dataset) -> bytes:
+    """Build the file in memory, since GDAL reports a full disk as a fault of its database."""
+    shapes = require("geopandas", "geo").GeoSeries(outlines(frame, table), frame.index)
+    if table.attrs["crs"]:
+        crs = {"crs_wkt": table.attrs["crs"]}
+        unit = to_map_units(json.loads(table.attrs["coordinate_units"]).get("x"), crs)
+        shapes = shapes.scale(unit, unit, origin=(0, 0)) if unit != 1 else shapes
+    located = frame.drop(columns="outline", errors="ignore").set_geometry(shapes)
+    file = io.BytesIO()
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # of no CRS
+        located.set_crs(table.attrs["crs"] or None).to_file(file, driver="GPKG", layer="regions")
+    return file.getvalue()
 
 
 def check_name(path: str | os.PathLike[str]) -> None:
@@ -102,7 +114,12 @@ def outlines(frame: pd.DataFrame, table: xr.Dataset) -> np.ndarray:
     if (side := tile_side(table)) is None:
         return shapely.points(frame["x"], frame["y"])
     x, y = frame["x"].to_numpy(), frame["y"].to_numpy()
-    return shapely.box(x - side / 2, y - side / 2, x + side / 2, y + side / 2)
+    south, north = y - side / 2, y + side / 2
+    if is_geographic({"crs_wkt": table.attrs["crs"]}):
+        # A tile ends at a pole, and its y may have been moved there.
+        south = np.floor(y / side) * side
+        south, north = np.clip([south, south + side], -90, 90)
+    return shapely.box(x - side / 2, south, x + side / 2, north)
 
 
 def tile_side(table: xr.Dataset) -> float | None:

@@ -53,7 +53,9 @@ def by_group(
         tables.append(table.figures(packed))
         rows.append(overall(own, judged).assign(group=label, scenes=len(positions)))
     labels = np.array(list(groups), int if by in ("month", "year") else object)
-    joined = xr.concat(tables, pd.Index(labels, labels.dtype, name="group"), "all", "minimal", compat="override")
+    joined = xr.concat(
+        tables, pd.Index(labels, labels.dtype, name="group"), "all", "minimal", compat="override"
+    )
     dims = [dim for dim in joined["bias"].dims if dim not in ("group", "region")]
     attrs = {key: value for key, value in joined.attrs.items() if key != "scenes"}
     joined = joined.transpose(*dims, "group", "region").drop_attrs(deep=False)

@@ -130,7 +130,7 @@ class Settings:
         FIXED,
     )
     date_order: str | None = _option(
-        READING, "ORDER", "dmy or mdy, for CSV dates such as 01/02/2024", FREE
+        READING, "ORDER", "dmy or mdy, for dates in tables and file names, such as 01/02/2024", FREE
     )
     decimal: str | None = _option(
         READING, "MARK", "the decimal mark of a CSV file, if it is ambiguous", FREE

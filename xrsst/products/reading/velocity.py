@@ -90,8 +90,8 @@ def open_velocity(
         ``"2016-07"`` and ``"2015/2018"`` do, and ``"mean"`` gives the mean of all times.
         ``"2016-07-01"``, ``"first"`` and ``"last"`` each give the field at one instant.
     date_order : {"dmy", "mdy", "ymd"}, optional
-        The order of day, month and year in a table whose dates could be read in two ways, as
-        01/02/2019 can.
+        The order of day, month and year in a table or a file's name, where dates could be read in
+        two ways, as 01/02/2019 can.
     decimal : {".", ","}, optional
         The decimal mark of a table whose numbers could be read in two ways, as 1,234 can.
     encoding : str, optional
