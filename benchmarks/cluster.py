@@ -3,7 +3,7 @@
     python benchmarks/cluster.py [--cells 1e9] [--folder DIR]
 
 Times `xrsst check` on a synthetic cube and on one a tenth of its size. No layer is empty and no
-two share an image, so every cell is read twice and tested: real cubes cost less.
+two share an image, so every cell is tested: real cubes cost less.
 """
 
 import argparse
@@ -43,12 +43,20 @@ def flow(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return 100 + x / 500 + 0 * y, y / 1000 + 0 * x
 
 
-def write_cube(path: Path, layers: int, rows: int, columns: int) -> None:
-    """The flow plus noise, of rows × columns stored chunks, unsorted and with half in gaps."""
+def write_cube(path: Path, layers: int, rows: int, columns: int, *, sparse: bool = False) -> None:
+    """The flow plus noise, of rows × columns stored chunks, unsorted and with half in gaps.
+
+    A ``sparse`` one is like a real cube: four layers in five are empty, 5% of the values are valid,
+    the pairs have many lengths and share images, and the components' errors differ.
+    """
     rng = np.random.default_rng(0)
     start = np.datetime64("1990-01-01T01", "ns") + rng.permutation(layers) * np.timedelta64(6, "h")
     end = start + np.timedelta64(16 * 24 + 3, "h")
     sigma = rng.uniform(10, 40, layers).round(1).astype("f4")
+    is_filled = rng.random(layers) < 0.2
+    if sparse:
+        start = start.min() + rng.integers(0, 1200, layers) * np.timedelta64(8, "D")
+        end = start + rng.integers(1, 68, layers) * np.timedelta64(8, "D")
     x, y = PIXEL * np.arange(columns * TILE), PIXEL * np.arange(rows * TILE)[::-1]
     units = {"units": "meter/year"}
     xr.Dataset(
@@ -56,7 +64,7 @@ def write_cube(path: Path, layers: int, rows: int, columns: int) -> None:
             "acquisition_date_img1": ("mid_date", start),
             "acquisition_date_img2": ("mid_date", end),
             "vx_error": ("mid_date", sigma, units),
-            "vy_error": ("mid_date", sigma, units),
+            "vy_error": ("mid_date", sigma * np.float32(1.1 if sparse else 1), units),
         },
         {"mid_date": start + (end - start) / 2, "y": y, "x": x},
     ).to_zarr(path, zarr_format=2, consolidated=False)
@@ -81,10 +89,12 @@ def write_cube(path: Path, layers: int, rows: int, columns: int) -> None:
         rng = np.random.default_rng([1, *tile])
         down, across = (slice(i * TILE, (i + 1) * TILE) for i in tile)
         seen = rng.random(layers) < 0.5 if any(tile) else np.ones(layers, bool)
+        seen &= is_filled | (not sparse)
+        gaps = rng.random((seen.sum(), TILE, TILE), "f4") < 0.5 if sparse else False
         for array, truth in zip(arrays, flow(x[None, across], y[down, None]), strict=True):
             noise = rng.standard_normal((seen.sum(), TILE, TILE), "f4") * sigma[seen, None, None]
             values = np.full((layers, TILE, TILE), FILL, "i2")
-            values[seen] = np.rint(truth + noise)
+            values[seen] = np.where(gaps, FILL, np.rint(truth + noise))
             array[:, down, across] = values
 
     with ThreadPoolExecutor(os.cpu_count()) as pool:

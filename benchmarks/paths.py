@@ -51,24 +51,29 @@ def _points(places: np.ndarray, seed: int = 0) -> xr.Dataset:
 
 
 def cube() -> None:
-    """25,000 unsorted layers in ITS_LIVE's chunks. None is empty or dependent."""
-    with tempfile.TemporaryDirectory() as scratch:
-        store, model, page = (Path(scratch) / name for name in ("a.zarr", "a.nc", "a.html"))
-        write_cube(store, 25_000, 10, 4)
-        write_model(model, error=0.5)
-        found = [xrsst.check(GLACIER / "velocity.nc", GLACIER / "model.nc")]
+    """25,000 unsorted layers in ITS_LIVE's chunks: first with none empty, then as in real cubes."""
+    for name, sparse in (("A cube of 10⁸ cells", False), ("A sparse one", True)):
+        with tempfile.TemporaryDirectory() as scratch:
+            plain, check, report = _cube_times(Path(scratch), sparse)
+        for case, own, most in (("check", check, 2), ("check and report", check + report, 3)):
+            figure = f"{own / plain:.2f}× the {plain:.1f} s of summing vx and vy"
+            row(f"{name}: {case}", figure, f"≤ {most}×", own <= most * plain)
 
-        def summed() -> None:
-            with xr.open_zarr(store) as data:
-                data[["vx", "vy"]].sum().compute()
 
-        def checked() -> None:
-            found.append(xrsst.check(store, model))
+def _cube_times(folder: Path, sparse: bool) -> list[float]:
+    store, model, page = (folder / name for name in ("a.zarr", "a.nc", "a.html"))
+    write_cube(store, 25_000, 10, 4, sparse=sparse)
+    write_model(model, error=0.5)
+    found = {}
 
-        plain, check, report = cpu(summed, checked, lambda: found[-1].to_html(page), repeats=1)
-    for case, own, most in (("check", check, 2), ("check and report", check + report, 4)):
-        figure = f"{own / plain:.1f}× the {plain:.1f} s of summing vx and vy"
-        row(f"A cube of 10⁸ cells: {case}", figure, f"≤ {most}×", own <= most * plain)
+    def summed() -> None:
+        with xr.open_zarr(store) as data:
+            data[["vx", "vy"]].sum().compute()
+
+    def checked() -> None:
+        found["last"] = xrsst.check(store, model)
+
+    return cpu(summed, checked, lambda: found["last"].to_html(page, overwrite=True))
 
 
 def _command(*arguments: object, cache: str = "") -> Callable[[], object]:

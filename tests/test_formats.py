@@ -2,7 +2,7 @@
 
 They are synthetic. simulation-1.zarr is `xrsst simulate poisson --runs 2 --elements 100`, and
 result-1.nc is `eprocess` of its first 60 observations, with `jacobian="jacobian"`. format_1.py,
-format_2.py and rankings_and_fits.py describe the others.
+format_2.py, rankings_and_fits.py and released_checks.py describe the others.
 """
 
 import json
@@ -13,6 +13,7 @@ import format_1
 import format_2
 import pytest
 import rankings_and_fits
+import released_checks
 import xarray as xr
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
@@ -89,7 +90,7 @@ def test_a_format_1_result_of_the_command_resumes_and_reports(tmp_path, monkeypa
     shutil.unpack_archive(format_1.FOLDER / "check.zip", "check.zarr")
     file, *model = format_1.monitored(12)
     found = printed(capsys, file, "--resume", "check.zarr", "--report", "page.html")
-    whole = printed(capsys, file, *model)
+    whole = printed(capsys, file, *model, "--noise", "gaussian")
     assert (found["scenes"]["new"], found["n_obs"]) == (4, whole["n_obs"])
     assert found["log_e"] == pytest.approx(whole["log_e"], rel=1e-9)
     assert "<img" in Path("page.html").read_text(encoding="utf-8")
@@ -113,12 +114,24 @@ def assert_holds(found, pinned, where):
         assert (found.replace(here, "") if isinstance(found, str) else found) == pinned, where
 
 
+def assert_has_keys(found, pinned, where):
+    if isinstance(pinned, dict):
+        for key, value in pinned.items():
+            assert_has_keys(found[key], value, f"{where}.{key}")
+    elif isinstance(pinned, list) and pinned and found:
+        assert_has_keys(found[0], pinned[0], where)
+    elif where.endswith(".verdict"):
+        assert found == pinned, where
+
+
 def test_the_json_of_the_manuals_commands_only_grows(tmp_path, monkeypatch, capsys):
     shutil.copytree(FIXTURES.parents[1] / "data", tmp_path / "data")
     monkeypatch.chdir(tmp_path)
     pinned = json.loads((format_1.FOLDER / "commands.json").read_text(encoding="utf-8"))
     for name, words in format_1.COMMANDS.items():
-        assert_holds(printed(capsys, *words.split()), pinned[name], name)
+        found = printed(capsys, *words.split())
+        # Of image pairs, the more informative ones are now taken, and so the numbers differ.
+        (assert_has_keys if "glacier" in words else assert_holds)(found, pinned[name], name)
 
 
 @pytest.fixture(scope="module")
@@ -146,7 +159,7 @@ def test_a_format_2_result_of_the_command_resumes_with_its_regions(second, monke
     monkeypatch.chdir(second)
     file, *model = format_1.monitored(12)
     found = printed(capsys, file, "--resume", "check.zarr")
-    whole = printed(capsys, file, *model, *format_2.CHECK)
+    whole = printed(capsys, file, *model, *format_2.CHECK, "--noise", "gaussian")
     assert found["scenes"]["new"] == 4
     for key in ("log_e", "n_obs", "verdict", "regions"):
         assert_holds(found[key], whole[key], key)
@@ -173,3 +186,36 @@ def test_rankings_and_fits_open_and_resume(tmp_path, monkeypatch, capsys):
     found = printed(capsys, file, "--resume", "check.zarr")
     assert found["settings"]["model_metres"] == "ground"
     assert_holds(found["log_e"], printed(capsys, file, *model, *made.MEASURES)["log_e"], "log_e")
+
+
+@pytest.fixture(scope="module")
+def released(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("released")
+    shutil.unpack_archive(released_checks.ARCHIVE, folder)
+    return folder
+
+
+@pytest.mark.parametrize("name", released_checks.checks())
+def test_a_check_resumes_under_the_defaults_that_it_began_with(released, name):
+    data, _, options = released_checks.checks()[name]
+    model, expected = released_checks.model(3), xr.load_dataset(released / f"{name}-resumed.nc")
+    findings = xrsst.check(data, model, resume=released / f"{name}.nc", **options)
+    assert_allclose(findings.result.log_e, expected.trajectory, atol=1e-8)
+    regions = findings.regions.sel(component=expected.component, region=expected.region)
+    assert_allclose(regions.n_obs, expected.n_obs)
+    if findings.to_dict()["fallback"] is None and name != "onset":
+        assert_allclose(regions.bias, expected.bias, atol=1e-8)
+        assert_allclose(regions.log_e, expected.log_e, atol=1e-8)
+    again = xrsst.check(data, model, resume=findings.result, **options)
+    assert (again.to_dict()["scenes"]["new"], again.verdict) == (0, findings.verdict)
+
+
+def test_a_released_table_of_regions_resumes_and_rankings_are_the_same(released):
+    saved, expected = (xr.load_dataset(released / f"regions{n}.nc") for n in ("", "-resumed"))
+    resumed = released_checks.regions(released_checks.pairs().tail(time=6), resume=saved)
+    for name in ("bias", "log_e", "flagged"):
+        assert_allclose(resumed[name], expected[name], atol=1e-8)
+    for name in ("Gaussian", "AnyCorrelation", "Symmetric"):
+        ranking = xr.load_dataset(released / f"ranking-{name}.nc")
+        anew = xrsst.rank(released_checks.runs(), noise=getattr(xrsst.noise, name)())
+        xr.testing.assert_allclose(anew[list(ranking)], ranking)

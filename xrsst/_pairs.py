@@ -70,7 +70,7 @@ def missions(data: xr.Dataset | xr.DataArray, count: int) -> np.ndarray:
     sensors = np.ravel(data["sensor"].values) if "sensor" in names else np.array([""], object)
     numbers, distinct = pd.factorize(sensors, use_na_sentinel=False)
     named = np.array([mission_of(str(sensor)) for sensor in distinct], object)
-    return np.resize(named[numbers], count)
+    return np.broadcast_to(named[numbers], count)
 
 
 def is_satellite(mission: str) -> bool:

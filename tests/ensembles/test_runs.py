@@ -225,8 +225,8 @@ def test_noise_that_contradicts_the_null_rules_out_no_close_run():
     assert not xrsst.rank(xrsst.residuals(data, runs), noise=xrsst.noise.Gaussian()).plausible[0]
     found = xrsst.check(data, runs)
     assert found.ranking.plausible.values.tolist() == [True, True, False]
-    assert json.loads(found.ranking.noise)["name"] == "AnyCorrelation"
-    unstated = xrsst.check(data[["vx", "vy"]], runs, noise="unknown-scale")
+    assert json.loads(found.ranking.noise)["name"] == "Robust"
+    unstated = xrsst.check(data[["vx", "vy"]].head(time=8), runs, noise="unknown-scale")
     assert unstated.ranking.plausible.all() and "cannot be said" in str(unstated).replace("\n ", "")
 
 

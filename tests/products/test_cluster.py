@@ -20,7 +20,7 @@ def files(tmp_path_factory):
     """A cube of two time chunks and four blocks, and a model that is slightly wrong."""
     folder = tmp_path_factory.mktemp("cluster")
     benchmark["write_cube"](folder / "cube.zarr", 21_000, 2, 2)
-    benchmark["write_model"](folder / "model.nc", error=0.5)
+    benchmark["write_model"](folder / "model.nc", error=15)
     return folder / "cube.zarr", folder / "model.nc"
 
 

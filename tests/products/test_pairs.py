@@ -82,8 +82,12 @@ def test_the_sample_stays_lazy(glacier):
     data = open_velocity(glacier / "velocity.nc")
     chosen = independent_pairs(data)
     assert chosen.vx.chunks is not None
-    xr.testing.assert_identical(chosen, data.isel(time=data.layer.values < 28))
-    xr.testing.assert_identical(independent_pairs(data.vx), chosen.vx)
+    images = np.concatenate([chosen.time_start, chosen.time_end])
+    assert len(np.unique(images)) == len(images)
+    first_28 = data.isel(time=data.layer.values < 28)
+    assert (chosen.vx_error**-2).sum() > (first_28.vx_error**-2).sum()
+    # Without errors, all the pairs are equally informative.
+    xr.testing.assert_identical(independent_pairs(data.vx), first_28.vx)
     xr.testing.assert_identical(independent_pairs(data.isel(time=0)), data.isel(time=0))
 
 
@@ -100,7 +104,7 @@ def test_no_dates():
 
 
 @pytest.mark.parametrize("empty", [[], [1, 4]])
-def test_blocks_are_read_only_while_a_scene_may_be_empty(empty):
+def test_each_block_is_read_once(empty):
     values, reads = np.ones((6, 8, 8)), []
     values[empty] = np.nan
     values[2, 1:] = values[2, 0, 1:] = np.nan  # One pixel is enough.
@@ -116,4 +120,4 @@ def test_blocks_are_read_only_while_a_scene_may_be_empty(empty):
     )
     kept = independent_pairs(data)
     assert kept.time.values.tolist() == np.delete(days, empty).tolist()
-    assert len(reads) <= (3 * 64 if empty else 64 + 2 * 4)
+    assert len(reads) == 3 * 64

@@ -112,7 +112,7 @@ def test_kaskawulsh(real_data, no_compute):
         outline = geopandas.read_file(folder / "bedrock_V2.shp").geometry
         outside = rasterio.features.geometry_mask(outline, raster.shape, raster.transform)
     assert_array_equal(rock.residual.sel(component="vx"), np.where(outside, np.nan, data.vx))
-    assert independent_pairs(rock).layer.values.tolist() == list(range(0, 16, 2))
+    assert np.diff(independent_pairs(rock).layer).min() == 2  # Successive pairs share an image.
 
 
 def test_point_series(real_data):

@@ -61,7 +61,7 @@ def test_observations_outside_the_model_are_counted():
     data.vx[0, :, 0] = data.vy[0, :, 0] = np.nan
     found = xrsst.check(data, steady().isel(x=slice(3, None)), sigma=5)
     notes = found.to_dict()["notes"]
-    assert said("110 of the 470 observations (23.4%) lie outside the model", notes)
+    assert said("220 of the 940 observations (23.4%) lie outside the model", notes)
     assert said("The model states no CRS", notes)
     assert found.caveats == []
 

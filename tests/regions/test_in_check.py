@@ -87,11 +87,12 @@ def test_ice_that_moves_where_the_model_is_at_rest_is_not_lost():
 
 def test_flags_rest_on_the_fallback_where_the_noise_is_doubted():
     on_rock = GLACIER / "velocity.nc", "--model", 0, "--mask", GLACIER / "rock.geojson"
+    on_rock += "--noise", "gaussian"
     found = printed(*on_rock, "--tolerance", 0)
     assert (found["verdict"], found["regions"]["flagged"]) == ("unreliable", 0)
-    assert found["regions"]["noise"] == "AnyCorrelation"
+    assert found["regions"]["noise"] == "Robust"
     assert printed(*on_rock, "--tolerance", 20)["verdict"] == "not rejected"
-    assert printed(*SAMPLE, "--tolerance", 5)["verdict"] == "rejected"
+    assert printed(*SAMPLE, "--tolerance", 5, "--stable", on_rock[4])["verdict"] == "rejected"
 
 
 @pytest.mark.parametrize("name", ["r.nc", "r.zarr"])

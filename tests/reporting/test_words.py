@@ -48,15 +48,14 @@ def test_one_wild_scene_does_not_reverse_the_direction_of_a_flag(sign, words):
     data["residual"][7, :2, :2] -= sign * 180
     findings = xrsst.check(data, noise="symmetric", regions=200)
     worst = findings.to_dict()["regions"]["worst"][0]
-    assert worst["flagged"] and sign * worst["bias"] < 0
-    pattern = rf"{words} in 1 of 900 tiles\. Worst: ([\d.]+) to ([\d.]+) in a typical scene"
-    low, high = re.search(pattern, findings.to_dict()["summary"]).groups()
-    assert 0 < float(low) < 3 < float(high)
+    assert worst["flagged"] and worst["lower"] < worst["bias"] < worst["upper"]
+    assert worst["bias"] == pytest.approx(3 * sign, abs=0.5)
+    assert f"{words} in 1 of 900 tiles" in findings.to_dict()["summary"]
 
 
 def test_a_peak_of_the_evidence_is_told_even_if_its_p_value_underflows():
     data = stack(np.where(MONTH < 24, 1, -1))
-    peak = re.search(r"log E reached ([\d,.]+),", said(data))[1].replace(",", "")
+    peak = re.search(r"log E reached ([\d,.]+),", said(data, noise="gaussian"))[1].replace(",", "")
     # The best bet comes close to the log-likelihood ratio of the true error, 1, against none.
     assert float(peak) == pytest.approx((data["residual"].values[:24] - 0.5).sum(), rel=0.02)
 

@@ -1,4 +1,4 @@
-"""A true model is never rejected with confidence, whatever is wrong with the noise."""
+"""A true model is never rejected, whatever is wrong with the noise."""
 
 import re
 import warnings
@@ -90,7 +90,8 @@ def test_a_fault_is_doubted_everywhere_and_its_mends_are_valid(fault):
         lazy = data.chunk({dim: -(-size // 3) for dim, size in data.sizes.items()}).sst.eprocess()
     assert lazy.reliable.chunks is not None and not lazy.reliable.compute()
     findings = xrsst.check(data)
-    assert findings.verdict == "unreliable" and re.search(said, findings.caveats[0])
+    assert findings.verdict == "not rejected" and re.search(said, findings.caveats[0])
+    assert xrsst.check(data, noise="gaussian").verdict == "unreliable"
     for flag in set(re.findall(r"--noise ([a-z-]+)", findings.caveats[0])) - {"correlated"}:
         mended = xrsst.check(data, noise=flag)
         assert (mended.verdict, mended.caveats) == ("not rejected", []), flag
@@ -98,7 +99,7 @@ def test_a_fault_is_doubted_everywhere_and_its_mends_are_valid(fault):
 
 @pytest.mark.parametrize("fault", ["outlier", "outlier beyond the sample", "patchy"])
 def test_the_fallback_does_not_trust_a_narrow_pattern_on_an_outlier(fault):
-    assert xrsst.check(FAULTS[fault][0](), bank="localised").verdict == "unreliable"
+    assert xrsst.check(FAULTS[fault][0](), bank="localised").verdict == "not rejected"
 
 
 @pytest.mark.parametrize(
@@ -173,7 +174,7 @@ def test_the_caveat_and_the_fallback_survive_resuming():
     for count in (*range(2, 9), 8):
         found = printed(save(data.head(time=count)), "--resume", "r.nc")
     whole = printed("a.nc")
-    assert found["verdict"] == "unreliable" and found["caveats"] == whole["caveats"]
+    assert found["verdict"] == "not rejected" and found["caveats"] == whole["caveats"]
     assert found["fallback"] == pytest.approx(whole["fallback"])
 
 
@@ -182,8 +183,8 @@ def test_an_error_too_large_for_any_correlation_is_rejected_all_the_same():
     data["residual"] += 15 * np.cos(np.pi * data.x / 7900)
     found = xrsst.check(data).to_dict()
     assert (found["verdict"], found["reliable"]) == ("rejected", False)
-    plain = xrsst.eprocess(data, noise=AnyCorrelation()).log_e.item()
-    assert found["fallback"] == pytest.approx({"log_e": plain, "sigma_factor": 1})
+    assert found["fallback"] == {"log_e": found["log_e"], "sigma_factor": 3}
+    assert found["rejected"] and found["regions"]["flagged"]
     assert "stable ground" not in found["caveats"][0]
 
 
@@ -204,7 +205,7 @@ def test_a_date_in_two_batches_is_doubted_for_good(null):
 def test_repeated_rows_of_a_small_table_are_told():
     for seed in range(5):
         found = printed(save(pd.concat([stakes(rng(seed), 10)] * 3)), "--model", 0)
-        assert found["verdict"] == "unreliable" and "67% of the rows" in found["caveats"][0]
+        assert found["verdict"] == "not rejected" and "67% of the rows" in found["caveats"][0]
 
 
 def test_coarse_values_are_not_taken_for_repeats():
@@ -220,7 +221,9 @@ def test_stakes_share_no_image():
     data["end_date"] = np.repeat(pd.date_range("2019-08-01", periods=4), 5)
     found = printed(save(data), "--model", 0)
     assert (found["n_obs"], found["caveats"]) == (40, [])
-    assert printed(save(data.assign(sensor="S2A")), "--model", 0)["n_obs"] == 10
+    from_images = save(data.assign(sensor="S2A")), "--model", 0
+    assert printed(*from_images, "--noise", "gaussian")["n_obs"] == 10
+    assert printed(*from_images)["settings"]["noise"] == "Robust()"
     assert "overlap in time" in printed(save(data.assign(x=0, y=0)), "--model", 0)["caveats"][-1]
 
 
@@ -230,7 +233,7 @@ def test_a_dimension_of_separate_tests_is_named_and_can_be_made_time():
     assert printed("a.nc", "--variables", "time=year")["verdict"] == "rejected"
 
 
-def test_real_bedrock_is_never_rejected_as_reliable(real_data):
+def test_real_bedrock_is_not_rejected(real_data):
     folder = real_data / "kaskawulsh"
     observed = xrsst.open_velocity(folder, units="m/day")
     rock = xrsst.residuals(observed, 0, mask=folder / "bedrock_V2.shp").compute()
@@ -238,12 +241,31 @@ def test_real_bedrock_is_never_rejected_as_reliable(real_data):
     maps = maps.drop_vars("time").rename(time="map", component="axis")
     result = maps.sst.eprocess()
     assert result.rejected.sum() == 32 and not result.reliable.any()
-    assert np.ravel(xrsst.check(maps).to_dict()["verdicts"]).tolist() == ["unreliable"] * 32
+    assert np.ravel(xrsst.check(maps).to_dict()["verdicts"]).tolist() == ["not rejected"] * 32
 
 
 def test_greenland_is_rejected_under_any_correlation(real_data):
     folder = real_data / "greenland"
     runs = [folder / f"velsurf_mag_gris_g9000m_id_{run}_0_50.nc" for run in (0, 1)]
     found, other = (xrsst.check(folder / "test_vel_g9000m.nc", run).to_dict() for run in runs)
-    assert (found["verdict"], other["verdict"]) == ("rejected", "unreliable")
-    assert found["fallback"] == pytest.approx({"log_e": 13.2, "sigma_factor": 4.36}, rel=0.05)
+    assert (found["verdict"], other["verdict"]) == ("rejected", "rejected")
+    assert found["fallback"]["sigma_factor"] == 3
+
+
+@pytest.mark.parametrize("share", [0, 0.5, 1])
+def test_noise_that_lasts_for_many_scenes_is_not_taken_for_a_change(share):
+    """Of the stated variance, this share is common to each scene. All of it lasts."""
+    own, common = (
+        lagged(rng(k).normal(size=(120, 40, side, side)), 0.9) for k, side in ((0, 8), (1, 1))
+    )
+    values = np.sqrt(1 - share) * own + np.sqrt(share) * common
+    coords = {"time": months(120), "y": np.arange(8.0), "x": np.arange(8.0)}
+    runs = xr.DataArray(values, coords, ("time", "mc_run", "y", "x"))
+    assert xrsst.check(runs, sigma=1).to_dict()["verdicts"].count("rejected") <= 2
+
+
+def test_a_change_beyond_the_stated_noise_is_rejected_although_it_lasts():
+    data = grid(noise(48, 30, 30) + 1.5 * (np.arange(48) >= 24)[:, None, None])
+    found = xrsst.check(data).to_dict()
+    assert (found["verdict"], found["onset"]) == ("rejected", "2021-01-01")
+    assert "resemble each other" in found["caveats"][0]

@@ -12,7 +12,7 @@ from xrsst.banks._experts import Expert
 from xrsst.betting._rule import Rule, priors_of, staked_experts
 from xrsst.betting._series import RegionEvidence, SceneMeans, Series
 from xrsst.engine import robust
-from xrsst.engine.robust import Columns, Estimates, Wealth
+from xrsst.engine.robust import Columns, Wealth
 from xrsst.engine.robust_terms import OPENING_STEPS, SHADOW, SPEED_SHARE, Schedule
 from xrsst.engine.spec import SumSpec
 from xrsst.engine.time_factors import YEAR
@@ -70,16 +70,21 @@ class Record:
     def wealth(self, columns: Columns, *, onsets: bool = True) -> Wealth:
         """Bet on the columns. The trajectory is in the order of betting."""
         wealth = robust.wealth(self._ordered(columns), self.schedule, onsets=onsets)
-        scene = np.append(self.order, np.nan)[np.nan_to_num(wealth.onset, nan=-1).astype(int)]
-        return wealth._replace(onset=scene)
+        return wealth._replace(onset=self._as_given(wealth.onset))
 
-    def estimates(
-        self, columns: Columns, alpha: float | None, onset: np.ndarray | None = None
-    ) -> Estimates:
-        if onset is not None:
-            onset = np.argsort(self.order)[np.nan_to_num(onset).astype(int)]
-        estimates = robust.estimates(self._ordered(columns), self.schedule, alpha, onset)
-        return estimates._replace(onset=np.append(self.order, np.nan)[estimates.onset])
+    def estimates(self, columns: Columns) -> np.ndarray:
+        return robust.estimates(self._ordered(columns), self.schedule)
+
+    def test(self, columns: Columns, alpha: float) -> tuple[Wealth, RegionEvidence]:
+        wealth, (mean, lower, upper) = robust.test(self._ordered(columns), self.schedule, alpha)
+        onset, since = (
+            self._as_given(wealth.onset),
+            np.where(np.isnan(wealth.since), mean, wealth.since),
+        )
+        return wealth, RegionEvidence(mean, wealth.log_e, lower, upper, onset, since)
+
+    def _as_given(self, scenes: np.ndarray) -> np.ndarray:
+        return np.append(self.order, np.nan)[np.nan_to_num(scenes, nan=-1).astype(int)]
 
     def _ordered(self, columns: Columns) -> Columns:
         if (np.diff(self.order) < 0).any():
@@ -130,15 +135,9 @@ def region_columns(scenes: SceneMeans) -> Columns:
     )
 
 
-def evidence(columns: Columns, record: Record, wealth: Wealth, alpha: float) -> RegionEvidence:
-    mean, lower, upper, onset, since = record.estimates(columns, alpha, wealth.onset)
-    return RegionEvidence(mean, wealth.log_e, lower, upper, onset, since)
-
-
 def _regions(series: Series, alpha: float) -> RegionEvidence:
     record = Record.of(series.pairs, has_sigma=series.has_sigma)
-    columns = region_columns(series.scenes)
-    return evidence(columns, record, record.wealth(columns), alpha)
+    return record.test(region_columns(series.scenes), alpha)[1]
 
 
 def pattern_state(wealth: Wealth) -> np.ndarray:

@@ -13,6 +13,7 @@ from xrsst.engine import noise_measures
 from xrsst.engine.lazy import Array, is_lazy
 from xrsst.engine.noise_measures import Change, Measures, Totals
 from xrsst.engine.penalised import Adjusted
+from xrsst.noise._faults import FAULTS, faults
 from xrsst.noise._null import Concern, Noise, null_of
 
 
@@ -67,6 +68,17 @@ class Audit:
         if self.fit is not None:
             sound = regularised.reliable(self.fit, self.roles) & sound
         return doubts.reliable(self.measures, self.count, self.noise) & sound
+
+    @property
+    def has_offsets(self) -> bool:
+        """Whether places keep offsets of their own, even if the noise model allows for them."""
+        return bool(FAULTS["persistent"].shows_alone(Measures.of(self.measures)).any())
+
+    def faults(self) -> set[str]:
+        """Return the names of the faults that the measured noise shows in any test."""
+        null = null_of(self.noise)
+        shown = faults(Measures.of(self.measures), null, null.weighing(self.noise))
+        return {name for name, flags in shown.items() if (flags & (self.count > 0)).any()}
 
     def concerns(self) -> list[Concern]:
         """Those about the noise too, unless that would take a computation."""

@@ -58,7 +58,7 @@ class Outcome(NamedTuple):
         count, squares, total = self.scene_sums or (None, None, None)
         wanted = self.result, arrays, (count, squares, total and total.vectors)
         result, arrays, (count, squares, vectors) = dask.compute(*wanted, **options)
-        scene_sums = total and (count, squares, replace(total, vectors=vectors))
+        scene_sums = None if total is None else (count, squares, replace(total, vectors=vectors))
         return Outcome(result, replace(self.audit, **arrays), scene_sums)
 
 
@@ -236,7 +236,7 @@ def test(bettors: Bettors, start: Start, noise: Noise, stats: SceneStats | None)
     audited = Audit.of(ledger, roles, noise, bettors.rule, bettors.alpha, totals, change, concerns)
     audited = audited.of_a_fit(adjusted)
     raw = played.raw
-    scene_sums = raw and (raw.count, raw.squares, raw.total())
+    scene_sums = None if raw is None else (raw.count, raw.squares, raw.total())
     return Outcome(_result(start, bettors, log_e, sums, onset, audited), audited, scene_sums)
 
 

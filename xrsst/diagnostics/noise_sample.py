@@ -34,7 +34,7 @@ def sides_of(roles: Roles) -> tuple[int, ...]:
 
 def effort(rule: Rule) -> float:
     """Return the share of the usual sample that is taken. No robust verdict depends on it."""
-    return 1 / 16 if rule.replays else 1.0
+    return 1 / 64 if rule.replays else 1.0
 
 
 def question(

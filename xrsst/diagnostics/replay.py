@@ -18,6 +18,7 @@ from xrsst.engine.lazy import Array
 from xrsst.engine.observations import Observations
 from xrsst.engine.regions import REGIONS, UNTURNED, RegionSums, RegionTerms
 from xrsst.engine.robust import Columns
+from xrsst.engine.spec import SumSpec
 from xrsst.engine.steps import Played
 from xrsst.engine.sums import Sums
 
@@ -41,7 +42,10 @@ def play(
     steps = bettors.steps(observations)
     weighed = bettors.weighed(observations, stats)
     sums = steps.estimates(weighed).sums
-    columns = sums.each(_columns, (2 + 3 * sums.spec.patterns,), _speed(stats)[..., None])
+    step = observations.tests
+    of_scenes = partial(lazy.in_stretches, partial(_columns, sums.spec), step + 1)
+    size = 2 + 3 * sums.spec.patterns
+    columns = lazy.over_tests(of_scenes, step + 1, (size,), sums.vectors, _speed(stats)[..., None])
     pairs = pairs_of(stats.roles).table()
     kept = {"scene_columns": columns}
     if earlier.steps:
@@ -63,8 +67,9 @@ def _speed(stats: SceneStats) -> Array:
     return sum(speeds, np.zeros((*stats.roles.shape, stats.roles.steps)))
 
 
-def _columns(sums: Sums, speed: np.ndarray) -> np.ndarray:
+def _columns(spec: SumSpec, vectors: np.ndarray, speed: np.ndarray) -> np.ndarray:
     """Return each scene's count and speed, and its patterns' amplitudes, errors and scatter."""
+    sums = Sums(vectors, spec)
     count = np.maximum(sums.count[..., None], 1)
     information = np.where(sums.informed, sums.information, np.inf)
     amplitude = sums.score / information

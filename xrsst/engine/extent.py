@@ -24,7 +24,7 @@ def gaps_outside(array: Array, inside: np.ndarray) -> Array:
     """Put gaps in place of the blocks that have no part ``inside``, so that they are never read."""
     if not lazy.is_lazy(array):
         return array
-    touched = inside
+    touched: Array = inside
     for axis, lengths in enumerate(array.chunks):
         if inside.shape[axis] > 1 and array.shape[axis] > 1:
             touched = np.logical_or.reduceat(touched, np.cumsum([0, *lengths[:-1]]), axis)

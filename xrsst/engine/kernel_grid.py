@@ -77,9 +77,9 @@ def multiply_rows(
     tables: tuple[np.ndarray, np.ndarray],
     without_gaps: np.ndarray,
     room: Room,
-    out: np.ndarray,
+    out: tuple[np.ndarray, np.ndarray],
 ) -> int:
-    """Fill ``out`` (scene and row, term) with each row's n, Q and products.
+    """Fill both ``out`` (scene and row, term): with each row's n, Q and products.
 
     Those are of wz with the first of the ``tables`` (function, column), and of w² with the second,
     whose sums are ``without_gaps``, or are left out if that is empty. ``residual`` is (scene, row,
@@ -102,18 +102,18 @@ def multiply_rows(
         if seen < width:
             first, second = room.rows[0, firsts], room.rows[1, seconds]
             count, squares, found = _prepare(values, line, scale, clip, first, second)
-            out[number, 0], out[number, 1], fault = count, squares, fault | found
+            out[0][number, 0], out[0][number, 1], fault = count, squares, fault | found
             room.numbers[0, firsts], firsts = number, firsts + 1
             if count == width and scale == 0.0:
-                target = out[number, 2 + len(tables[0]) :]
+                target = out[1][number]
                 for function in range(without_gaps.size):
                     target[function] = without_gaps[function]
             else:
                 room.numbers[1, seconds], seconds = number, seconds + 1
         for side in range(2):
             waiting = seconds if side else firsts
-            if waiting == _ROWS or (waiting and number == len(out) - 1):
-                at = 2 + side * len(tables[0])
-                _across(room.rows[side], tables[side], out[:, at:], room.numbers[side], waiting)
+            if waiting == _ROWS or (waiting and number == scenes * height - 1):
+                products = out[side][:, 2 * (1 - side) :]
+                _across(room.rows[side], tables[side], products, room.numbers[side], waiting)
                 firsts, seconds = firsts * side, seconds * (1 - side)
     return fault

@@ -52,6 +52,8 @@ jit, jit_inner = _compiler(cache=True), _compiler(no_cpython_wrapper=True)
 jit_sums = _compiler("reassoc", "nsz", cache=True)
 jit_inner_sums = _compiler("reassoc", "nsz", no_cpython_wrapper=True)
 inline = _compiler(no_cpython_wrapper=True, forceinline=True)
+#: For one that returns a slice, which only its caller's own code can hold.
+spliced = _compiler(no_cpython_wrapper=True, inline="always")
 
 #: Beyond this, squares and their sums overflow.
 LARGEST = 1e140

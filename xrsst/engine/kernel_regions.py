@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from xrsst.engine.kernel_math import LARGEST, inline, jit, jit_sums
+from xrsst.engine.kernel_math import LARGEST, jit, jit_inner_sums, jit_sums
 from xrsst.engine.observations import BAD_RESIDUAL, BAD_SIGMA, BAD_TOLERANCE
 
 
@@ -27,7 +27,38 @@ def add_plain(residual: np.ndarray, runs: np.ndarray, out: np.ndarray) -> int:
     return fault
 
 
-@jit_sums
+@jit_inner_sums
+def _add_values(
+    values: np.ndarray, sigma: np.ndarray, limits: np.ndarray, speeds: np.ndarray, out: np.ndarray
+) -> int:
+    """Add the values that are not NaN to the ``RegionTerms`` of one scene and region."""
+    fault = 0
+    n = r = rr = s = ss = t = w = wr = wrr = v = 0.0
+    for k in range(values.size):
+        error, limit, speed = sigma[k], limits[k], speeds[k]
+        seen = not (np.isnan(values[k]) | np.isnan(error))
+        value = np.float64(values[k]) if seen else 0.0
+        weight = 1.0 / (error * error) if seen else 0.0
+        fault |= BAD_SIGMA if seen & (not 0.0 < error < LARGEST) else 0
+        fault |= BAD_TOLERANCE if seen & (not limit >= 0.0) else 0
+        error = error if seen else 0.0
+        n += 1.0 if seen else 0.0
+        r += value
+        rr += value * value
+        s += error
+        ss += error * error
+        t += limit if seen else 0.0
+        w += weight
+        wr += weight * value
+        wrr += weight * value * value
+        v += speed if seen & (speed > 0.0) else 0.0
+    sums = n, r, rr, s, ss, t, w, wr, wrr, v
+    for term in range(len(sums)):
+        out[term] += sums[term]
+    return fault | (0 if rr < LARGEST**2 else BAD_RESIDUAL)
+
+
+@jit
 def add_all(
     residual: np.ndarray,
     sigma: np.ndarray,
@@ -39,103 +70,74 @@ def add_all(
     """Add every term of ``RegionTerms``, as ``add_plain`` does. One row may serve all scenes."""
     fault = 0
     for scene in range(len(residual)):
+        errors = sigma[min(scene, len(sigma) - 1)]
+        limits = tolerance[min(scene, len(tolerance) - 1)]
+        speeds = speed[min(scene, len(speed) - 1)]
         for run in range(len(runs)):
             part = slice(runs[run, 0], runs[run, 1])
-            values = residual[scene, part]
-            errors = sigma[min(scene, len(sigma) - 1), part]
-            limits = tolerance[min(scene, len(tolerance) - 1), part]
-            speeds = speed[min(scene, len(speed) - 1), part]
-            n = r = rr = s = ss = t = w = wr = wrr = v = 0.0
-            for k in range(values.size):
-                seen = not (np.isnan(values[k]) | np.isnan(errors[k]))
-                value = np.float64(values[k]) if seen else 0.0
-                error = errors[k] if seen else 0.0
-                limit = limits[k] if seen else 0.0
-                weight = 1.0 / (error * error) if seen else 0.0
-                fault |= BAD_SIGMA if seen & (not 0.0 < error < LARGEST) else 0
-                fault |= 0 if limit >= 0.0 else BAD_TOLERANCE
-                n += 1.0 if seen else 0.0
-                r += value
-                rr += value * value
-                s += error
-                ss += error * error
-                t += limit
-                w += weight
-                wr += weight * value
-                wrr += weight * value * value
-                v += speeds[k] if seen & (speeds[k] > 0.0) else 0.0
-            fault |= 0 if rr < LARGEST**2 else BAD_RESIDUAL
-            sums = n, r, rr, s, ss, t, w, wr, wrr, v
-            for term in range(len(sums)):
-                out[scene, runs[run, 2], term] += sums[term]
+            sums = out[scene, runs[run, 2]]
+            fault |= _add_values(
+                residual[scene, part], errors[part], limits[part], speeds[part], sums
+            )
     return fault
-
-
-@inline
-def _at(array: np.ndarray, scene: int, pixel: int) -> float:
-    return array[min(scene, array.shape[0] - 1), min(pixel, array.shape[1] - 1)]
-
-
-@inline
-def _add(sums: np.ndarray, value: float, variance: float, tolerance: float, speed: float) -> None:
-    weight = 1.0 / variance
-    sums[0] += 1.0
-    sums[1] += value
-    sums[2] += value * value
-    sums[3] += np.sqrt(variance)
-    sums[4] += variance
-    sums[5] += tolerance
-    sums[6] += weight
-    sums[7] += weight * value
-    sums[8] += weight * value * value
-    sums[9] += speed
 
 
 @jit
 def add_turned(
-    residual_x: np.ndarray,
-    sigma_x: np.ndarray,
-    flow_x: np.ndarray,
-    residual_y: np.ndarray,
-    sigma_y: np.ndarray,
-    flow_y: np.ndarray,
+    residual: np.ndarray,
+    sigma: np.ndarray,
+    flow: np.ndarray,
     tolerance: np.ndarray,
+    order: np.ndarray,
     runs: np.ndarray,
-    first: int,
-    last: int,
-    out: np.ndarray,
+    room: np.ndarray,
+    turned: np.ndarray,
+    unturned: np.ndarray,
 ) -> int:
-    """Add residuals (scene, pixel) to ``out`` (turned or not, component, scene, cell, term).
+    """Add residuals (component, scene, pixel) to two tables (component, scene, cell, term).
 
-    A residual must be NaN wherever its σ is. The errors of vx and vy are taken as independent.
+    The runs count the pixels in ``order``, in which ``flow`` and ``tolerance`` already lie. The
+    flow is the cosine and sine of the model's direction, which are NaN at rest, and its speed. The
+    errors of vx and vy are taken as independent.
     """
     fault = 0
-    for scene in range(first, last):
+    for scene in range(residual.shape[1]):
+        x, y = residual[0, scene], residual[1, scene]
+        sigma_x = sigma[0, min(scene, sigma.shape[1] - 1)]
+        sigma_y = sigma[1, min(scene, sigma.shape[1] - 1)]
+        varies = np.uint64(len(sigma_x) > 1)
+        is_round = not varies and sigma_x[0] == sigma_y[0]
+        at = min(scene, flow.shape[1] - 1)
         for run in range(len(runs)):
-            cell = runs[run, 2]
-            for k in range(runs[run, 0], runs[run, 1]):
-                x = residual_x[scene, k]
-                y = residual_y[scene, k]
-                if np.isnan(x) and np.isnan(y):
-                    continue
-                variance_x = _at(sigma_x, scene, k) ** 2
-                variance_y = _at(sigma_y, scene, k) ** 2
-                east = _at(flow_x, scene, k)
-                north = _at(flow_y, scene, k)
-                limit = _at(tolerance, scene, k)
-                fault |= 0 if limit >= 0.0 else BAD_TOLERANCE
-                speed = np.sqrt(east * east + north * north)
-                if speed > 0.0 and not np.isnan(x + y):
-                    cosine = east / speed
-                    sine = north / speed
-                    along = cosine**2 * variance_x + sine**2 * variance_y
-                    across = sine**2 * variance_x + cosine**2 * variance_y
-                    _add(out[0, 0, scene, cell], cosine * x + sine * y, along, limit, speed)
-                    _add(out[0, 1, scene, cell], cosine * y - sine * x, across, limit, speed)
-                    continue
-                speed = speed if speed > 0.0 else 0.0
-                if not np.isnan(x):
-                    _add(out[1, 0, scene, cell], x, variance_x, limit, speed)
-                if not np.isnan(y):
-                    _add(out[1, 1, scene, cell], y, variance_y, limit, speed)
+            part, cell = slice(runs[run, 0], runs[run, 1]), runs[run, 2]
+            pixels, limits = order[part], tolerance[min(scene, len(tolerance) - 1), part]
+            cosine, sine, speeds = flow[0, at, part], flow[1, at, part], flow[2, at, part]
+            first, second = room[0, : len(pixels)], room[1, : len(pixels)]
+            first_error, second_error = room[2, : len(pixels)], room[3, : len(pixels)]
+            count = present = 0
+            for i in range(len(pixels)):
+                k = pixels[i]
+                first[i] = cosine[i] * x[k] + sine[i] * y[k]
+                second[i] = cosine[i] * y[k] - sine[i] * x[k]
+                count += first[i] == first[i]
+                present += (x[k] == x[k]) | (y[k] == y[k])
+            if count:
+                for i in range(len(pixels)):
+                    if is_round:
+                        first_error[i] = second_error[i] = sigma_x[0]
+                    else:
+                        east, north = sigma_x[pixels[i] * varies], sigma_y[pixels[i] * varies]
+                        first_error[i] = np.sqrt((cosine[i] * east) ** 2 + (sine[i] * north) ** 2)
+                        second_error[i] = np.sqrt((sine[i] * east) ** 2 + (cosine[i] * north) ** 2)
+                fault |= _add_values(first, first_error, limits, speeds, turned[0, scene, cell])
+                fault |= _add_values(second, second_error, limits, speeds, turned[1, scene, cell])
+            if present > count:
+                for i in range(len(pixels)):
+                    k = pixels[i]
+                    is_turned = first[i] == first[i]
+                    first[i] = np.nan if is_turned else x[k]
+                    second[i] = np.nan if is_turned else y[k]
+                    first_error[i], second_error[i] = sigma_x[k * varies], sigma_y[k * varies]
+                fault |= _add_values(first, first_error, limits, speeds, unturned[0, scene, cell])
+                fault |= _add_values(second, second_error, limits, speeds, unturned[1, scene, cell])
     return fault

@@ -1,5 +1,6 @@
 """Operations that take NumPy or Dask arrays alike, and compute neither."""
 
+import math
 import uuid
 from collections.abc import Callable
 from functools import partial
@@ -12,6 +13,8 @@ Array = Any
 
 #: How many float64 values a task's intermediate arrays should hold.
 BUDGET = 2**21
+#: So many numbers, with a few temporaries of their size, stay in the cache.
+_CACHED = 2**16
 #: A few results' worth.
 _MOST_LAYERS = 500
 
@@ -269,3 +272,19 @@ def checked(values: Array, check: Callable[[np.ndarray], None]) -> Array:
 def _passed(check: Callable[[np.ndarray], None], values: np.ndarray) -> np.ndarray:
     check(values)
     return values
+
+
+def in_stretches(function: Callable[..., np.ndarray], axes: int, *arrays: np.ndarray) -> np.ndarray:
+    """Apply a function to a few rows at a time, so that its temporaries stay in the cache.
+
+    The rows are the first ``axes`` axes of the arrays, which the function must leave as they are.
+    """
+    lead = arrays[0].shape[:axes]
+    rows = [array.reshape(math.prod(lead), *array.shape[axes:]) for array in arrays]
+    length = max(1, _CACHED * len(rows[0]) // max(rows[0].size, 1))
+    head = function(*(array[:length] for array in rows))
+    out = np.empty((len(rows[0]), *head.shape[1:]))
+    out[:length] = head
+    for start in range(length, len(out), length):
+        out[start : start + length] = function(*(array[start : start + length] for array in rows))
+    return out.reshape(*lead, *out.shape[1:])

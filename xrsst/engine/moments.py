@@ -96,11 +96,10 @@ class GridMoments:
     def _add(self, block: Observations, out: np.ndarray) -> None:
         height, width = block.residual.shape[-2:]
         down, across = self._tables(block)
-        edges = np.cumsum([2, *map(len, across)])
-        rows = self._multiplied(block, across, across[1].sum(axis=1), (height, width))
-        moments = [rows[..., :2].sum(axis=1)]
-        for side, table, start, stop in zip(self.sides, down, edges, edges[1:], strict=False):
-            moments.append((table @ rows[..., start:stop])[:, *side.terms.T])
+        first, second = self._multiplied(block, across, across[1].sum(axis=1), (height, width))
+        moments = [first[..., :2].sum(axis=1)]
+        for side, table, rows in zip(self.sides, down, (first[..., 2:], second), strict=True):
+            moments.append((table @ rows)[:, *side.terms.T])
         out += np.concatenate(moments, axis=1).reshape(out.shape)
 
     def _of_tile(self, block: Observations) -> list[Patch]:
@@ -111,12 +110,12 @@ class GridMoments:
             (down[side.terms[:, 0], :, None] * across[side.terms[:, 1], None]).reshape(-1, pixels)
             for side, down, across in zip(self.sides, *self._tables(block), strict=True)
         )
-        rows = self._multiplied(block, tables, np.empty(0), (1, pixels))[:, 0]
-        whole = (rows[:, 0] == pixels) & (self.scale == 0)
-        with_gaps = np.flatnonzero((rows[:, 0] > 0) & ~whole)
+        first, second = (a[:, 0] for a in self._multiplied(block, tables, np.empty(0), (1, pixels)))
+        whole = (first[:, 0] == pixels) & (self.scale == 0)
+        with_gaps = np.flatnonzero((first[:, 0] > 0) & ~whole)
         return [
-            Patch.whole(rows[:, :split].copy()),
-            Patch.at(with_gaps, split, rows[with_gaps, split:]),
+            Patch.whole(first),
+            Patch.at(with_gaps, split, second[with_gaps]),
             Patch.at(np.flatnonzero(whole), split, tables[1].sum(axis=1)[None]),
         ]
 
@@ -126,18 +125,19 @@ class GridMoments:
         tables: tuple[np.ndarray, ...],
         without_gaps: np.ndarray,
         shape: tuple[int, int],
-    ) -> np.ndarray:
-        """Return n, Q and the products with the tables, for each scene and row of this shape."""
+    ) -> list[np.ndarray]:
+        """Return n, Q and the products with each table, for each scene and row of this shape."""
         from xrsst.engine.kernel_grid import Room, multiply_rows
 
         kind = np.float32 if block.residual.dtype == np.float32 else np.float64
         residual = block.by_pixel(block.residual, kind).reshape(-1, *shape)
         sigma = block.by_pixel(block.sigma)
         sigma = sigma.reshape(-1, *(shape if sigma.shape[1] > 1 else (1, 1)))
-        rows = np.zeros((len(residual) * shape[0], 2 + sum(map(len, tables))))
+        rows = len(residual) * shape[0]
+        out = np.zeros((rows, 2 + len(tables[0]))), np.zeros((rows, len(tables[1])))
         tools = self.scale, self.clip, tables, without_gaps, Room.of(shape[1])
-        raise_faults(multiply_rows(residual, sigma, *tools, rows))
-        return rows.reshape(len(residual), shape[0], -1)
+        raise_faults(multiply_rows(residual, sigma, *tools, out))
+        return [products.reshape(len(residual), shape[0], -1) for products in out]
 
     def sums(self, moments: np.ndarray) -> np.ndarray:
         """Vectors of sums from vectors of moments."""

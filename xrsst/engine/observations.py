@@ -152,6 +152,19 @@ class Observations:
         whole = np.broadcast_to(array, shapes[0] + shapes[1])
         return packed(whole, dtype).reshape(*map(math.prod, shapes))
 
+    def by_scene(self, array: np.ndarray, dtype: Any = np.float64, *, full: bool = True) -> Array:
+        """Lay out an array as (test, scene, pixel), with length 1 where it does not vary.
+
+        If it is to be ``full``, it has every pixel all the same.
+        """
+        step, shape = self.tests, self.residual.shape
+        parts = (slice(step), slice(step, step + 1), slice(step + 1, None))
+        varies = [math.prod(array.shape[part]) > 1 for part in parts]
+        varies[-1] |= full
+        shapes = [(shape if own else array.shape)[p] for p, own in zip(parts, varies, strict=True)]
+        whole = np.broadcast_to(array, sum(shapes, ()))
+        return packed(whole, dtype).reshape(*map(math.prod, shapes))
+
     def unit(self) -> list[np.ndarray]:
         """The coordinates of an in-memory block, mapped to [0, 1]."""
         return [
@@ -204,7 +217,7 @@ class Observations:
 
     def map(
         self,
-        function: Callable[..., np.ndarray],
+        function: Callable[..., Any],
         *others: Array,
         sizes: dict[int, Any] | None = None,
         tail: int | None = None,

@@ -7,7 +7,6 @@ So blocks give patches, which are added together only once that takes less memor
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from xrsst.engine.observations import packed
 
@@ -40,11 +39,14 @@ def table(patches: list[Patch], rows: np.ndarray, width: int, combine: int = ADD
     """Return these rows of the table that the patches make, along a new last axis of columns."""
     from xrsst.engine.kernel_rows import add_patch
 
-    index = pd.Index(rows.ravel())
+    # Each row's place in the table, from the row before the first wanted to that after the last.
+    before = rows.min() - 1 if rows.size else 0
+    lookup = np.full(rows.max(initial=0) - before + 2, -1)
+    lookup[rows.ravel() - before] = np.arange(rows.size)
     size = (rows.size, width)
     filled = np.full(size, -np.inf) if combine == LARGEST else np.zeros(size)
     for patch in patches:
-        places = packed(index.get_indexer(patch.rows), np.int64)
+        places = packed(lookup.take(patch.rows - before, mode="clip"), np.int64)
         add_patch(places, packed(patch.values), packed(patch.targets, np.int64), combine, filled)
     return filled.reshape(*rows.shape, width)
 
@@ -58,8 +60,11 @@ def merged(patches: list[Patch], combine: int) -> list[Patch]:
 
 
 def _merged(patches: list[Patch], combine: int) -> list[Patch]:
+    if len(patches) == 1:
+        return patches
     width = patches[0].values.shape[-1]
-    rows = pd.unique(np.concatenate([patch.rows for patch in patches]))
+    rows = np.concatenate([patch.rows for patch in patches])
+    rows = np.flatnonzero(np.bincount(rows[rows >= 0]))
     starts = np.unique(np.concatenate([patch.targets[:, 1] for patch in patches]))
     held = sum(patch.rows.size + patch.values.size for patch in patches)
     if held <= 2 * len(rows) * (1 + width * len(starts)):

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -71,18 +72,29 @@ class Map:
         from xrsst.engine.kernel_rows import add_to_map
 
         positions = [np.searchsorted(edges, slab.extras[n]) for n, edges in self.edges.items()]
-        cell = np.ravel_multi_index(np.broadcast_arrays(*positions), self.shape)
-        cells, numbers = np.unique(cell, return_inverse=True)
+        # Only the box of cells that the slab touches is kept.
+        corner = [int(own.min()) for own in positions]
+        box = [int(own.max()) + 1 - low for own, low in zip(positions, corner, strict=True)]
+        cell: Any = sum(
+            (own - low) * math.prod(box[axis + 1 :])
+            for axis, (own, low) in enumerate(zip(positions, corner, strict=True))
+        )
+        ranges = (np.arange(low, low + size) for low, size in zip(corner, box, strict=True))
+        cells = np.ravel_multi_index(np.ix_(*ranges), self.shape).ravel()
         lead = slab.residual.shape[: slab.tests + 1]
         tests = np.arange(math.prod(lead[:-1]))[:, None]
-        groups, first, group = np.unique(slab.extras[MAP], return_index=True, return_inverse=True)
-        rows = (tests * len(groups) + group.ravel()).ravel()
-        sums = np.zeros((len(tests) * len(groups), len(cells), 3))
+        members = np.broadcast_to(slab.extras[MAP].ravel(), lead[-1])
+        _, first, groups = np.unique(members, return_index=True, return_inverse=True)
+        sums = np.zeros((len(tests), len(first), len(cells), 3))
         model = slab.extras.get("flow", np.zeros((1,) * slab.residual.ndim))
-        arrays = map(slab.by_pixel, (slab.residual, slab.sigma, model))
-        add_to_map(*arrays, slab.by_pixel(numbers.reshape(cell.shape), np.int64), rows, sums)
+        arrays = slab.by_scene(slab.residual), slab.by_scene(slab.sigma, full=False)
+        add_to_map(*arrays, slab.by_scene(model), slab.by_scene(cell, np.int64), groups, sums)
         targets = np.column_stack([np.arange(len(cells)), 3 * cells])
-        return {MAP: [Patch((tests * lead[-1] + first).ravel(), sums, targets)]}
+        return {
+            MAP: [
+                Patch((tests * lead[-1] + first).ravel(), sums.reshape(-1, len(cells), 3), targets)
+            ]
+        }
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ All of them are worked out in the task that reads a block, so only their small t
 """
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, Protocol
@@ -20,7 +20,7 @@ from xrsst.engine.patches import ADD, Patch
 Patches = dict[str, list[Patch]]
 
 #: A slab of scenes holds about this many numbers, to stay in the processor's cache.
-_SLAB = 2**18
+_SLAB = 2**20
 _MERGED_AT_ONCE = 8
 #: Why an observation that was read has no residual. The first reason that applies counts.
 REASONS = ("no_place", "no_sigma", "no_model")
@@ -127,11 +127,17 @@ def reduce_block(
 ) -> Patches:
     """Reduce one block. Its empty scenes cost only the glance that shows them to be so."""
     sums: Patches = {}
-    for slab in _slabs(block):
+    if not block.residual.size:
+        return sums
+    kind = np.float32 if block.residual.dtype == np.float32 else np.float64
+    block = replace(block, residual=packed(block.residual, kind))
+    for positions in _slabs(block):
         tables: Patches = {}
         if COUNTS in layouts:
-            slab, counts = with_residuals(slab)
+            slab, counts = with_residuals(block, positions)
             tables[COUNTS] = [Patch.whole(counts)]
+        else:
+            slab = block.scenes(positions)
         for part in parts:
             tables |= part.of_slab(slab)
         for name, pieces in tables.items():
@@ -140,49 +146,51 @@ def reduce_block(
     return _merged(layouts, sums)
 
 
-def with_residuals(slab: Observations) -> tuple[Observations, np.ndarray]:
-    """Turn a slab's observed values into residuals, and count those that are lost on the way."""
-    values = slab.residual
-    model = slab.extras.get("subtracted", np.zeros((1,) * values.ndim, np.float32))
-    if "inside" in slab.extras and not slab.extras["inside"].all():
-        values = np.where(slab.extras["inside"], values, np.float32("nan"))
-    residual = (
-        np.subtract(values, model, dtype=np.float64) if "subtracted" in slab.extras else values
-    )
-    counts = np.zeros((*residual.shape[: slab.tests + 1], 1 + len(REASONS)))
-    present = np.broadcast_to(values == values, residual.shape)
-    counts[..., 0] = _count(present, slab.tests + 1)
+def with_residuals(block: Observations, scenes: np.ndarray) -> tuple[Observations, np.ndarray]:
+    """Form the residuals of some scenes of observed values, and count those lost on the way."""
+    from xrsst.engine.kernel_rows import subtract
+
+    step, values = block.tests, block.residual
+    one = np.ones((1,) * values.ndim, bool)
+    slab = replace(block, residual=one).scenes(scenes)
+    model, inside = slab.extras.get("subtracted", 0.0 * one), slab.extras.get("inside", one)
+    tests = np.broadcast_shapes(values.shape[:step], model.shape[:step])
+    residual = np.empty((*tests, len(scenes), *values.shape[step + 1 :]))
+    slab = replace(slab, residual=residual)
+    sources = np.arange(math.prod(values.shape[:step])).reshape(values.shape[:step])
+    rows = _by_scene(block), packed(np.broadcast_to(sources, tests).ravel(), np.int64), scenes
+    read = np.empty((math.prod(tests), len(scenes)))
+    given = slab.by_scene(model), slab.by_scene(inside, bool)
+    subtract(*rows, *given, residual.reshape(*read.shape, -1), read)
+
+    counts = np.zeros((*tests, len(scenes), 1 + len(REASONS)))
+    counts[..., 0] = read.reshape(counts.shape[:-1])
     places = [slab.extras[axis] for axis in "xy" if axis in slab.extras]
-    causes = ([*slab.coordinates, *places], [slab.sigma], [model])
-    for reason, arrays in enumerate(causes, 1):
+    present = None
+    for reason, arrays in enumerate(([*slab.coordinates, *places], [slab.sigma], [model]), 1):
         for gaps in (gaps for gaps in map(np.isnan, arrays) if gaps.any()):
-            counts[..., reason] += _count(present & gaps, slab.tests + 1)
+            present = ~np.isnan(values.take(scenes, step)) & inside if present is None else present
+            counts[..., reason] += np.count_nonzero(present & gaps, axis=slab.pooled)
             present = present & ~gaps
-            residual = np.where(gaps, np.nan, residual)
-    return replace(slab, residual=residual), counts
+            np.copyto(residual, np.nan, where=gaps)
+    return slab, counts
 
 
-def _count(flags: np.ndarray, kept: int) -> np.ndarray:
-    flat = np.ascontiguousarray(flags).reshape(*flags.shape[:kept], -1).view(np.uint8)
-    return flat.sum(axis=-1, dtype=np.uint32)
+def _by_scene(block: Observations) -> np.ndarray:
+    lead = block.residual.shape[: block.tests + 1]
+    return block.residual.reshape(math.prod(lead[:-1]), lead[-1], -1)
 
 
-def _slabs(block: Observations) -> Iterator[Observations]:
-    """Yield the scenes that hold anything, a few at a time."""
+def _slabs(block: Observations) -> list[np.ndarray]:
+    """Return the positions of the scenes that hold anything, a few at a time."""
     from xrsst.engine.kernel_rows import mark_filled
 
-    step = block.tests
-    values = block.residual
-    if not values.size:
-        return
-    filled = np.zeros(values.shape[step], bool)
-    flat = packed(values, np.float32 if values.dtype == np.float32 else np.float64)
-    mark_filled(flat.reshape(-1, len(filled), math.prod(values.shape[step + 1 :])), filled)
+    filled = np.zeros(block.residual.shape[block.tests], bool)
+    mark_filled(_by_scene(block), filled)
     scenes = np.flatnonzero(filled)
     shape = np.broadcast_shapes(*(array.shape for array in block.arrays))
     length = max(1, _SLAB * len(filled) // math.prod(shape))
-    for start in range(0, len(scenes), length):
-        yield block.scenes(scenes[start : start + length])
+    return [scenes[start : start + length] for start in range(0, len(scenes), length)]
 
 
 def _rows(slab: Observations, name: str, groups: int | None, scenes: int) -> np.ndarray:

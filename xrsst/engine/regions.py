@@ -6,7 +6,7 @@ layers. It may also read the extras ``tolerance``, ``speed`` and ``flow``.
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -51,7 +51,7 @@ def every_term(plain: np.ndarray, sigma: np.ndarray, tolerance: np.ndarray) -> n
     sigma = np.where(filled, sigma, 1.0).astype(np.float64)
     weight = sigma**-2
     sources = (count, total, squares, count, count, count, count, total, squares, count)
-    factors = (1, 1, 1, sigma, sigma**2, np.where(filled, tolerance, 0.0), *[weight] * 3, 0)
+    factors: Any = (1, 1, 1, sigma, sigma**2, np.where(filled, tolerance, 0.0), *[weight] * 3, 0)
     table = np.empty((len(sources), *count.shape))
     for term, source, factor in zip(table, sources, factors, strict=True):
         np.multiply(source, factor, out=term)
@@ -97,30 +97,52 @@ class RegionSums:
     def _turned(self, slab: Observations, axis: int) -> Patches:
         from xrsst.engine.kernel_regions import add_turned
 
-        shape = slab.residual.shape
-        rows = np.arange(math.prod(shape[: slab.tests + 1])).reshape(shape[: slab.tests + 1])
-        rows = np.moveaxis(rows, axis, 0).reshape(2, -1)
-        vx, vy = (slab.cut(_index(len(shape), axis, component)) for component in range(2))
-        cells, runs = cells_of(vx, self.layers)
-        arrays = [
-            vx.by_pixel(array)
-            for part in (vx, vy)
-            for array in (part.residual, part.sigma, part.extras["flow"])
-        ]
-        arrays.append(vx.by_pixel(_extra(vx, "tolerance")))
+        if any(slab.extras[name].shape[slab.tests] > 1 for name in self.layers):
+            return self._scene_by_scene(slab)
+        lead = slab.residual.shape[: slab.tests + 1]
+        rows = np.moveaxis(np.arange(math.prod(lead)).reshape(lead), axis, 0).reshape(2, -1)
+        vx, vy = (slab.cut(_index(slab.residual.ndim, axis, component)) for component in range(2))
+        cells, (runs,) = cells_of(vx, self.layers)
+        order, runs = by_cell(runs)
+
+        def in_order(array: np.ndarray) -> np.ndarray:
+            laid_out = vx.by_pixel(array)
+            return np.broadcast_to(laid_out, (len(laid_out), len(order))).take(order, axis=1)
+
+        east, north = in_order(vx.extras["flow"]), in_order(vy.extras["flow"])
+        speed = np.sqrt(east**2 + north**2)
+        with np.errstate(invalid="ignore"):
+            flow = np.array([east / speed, north / speed, speed])
+        residual = np.moveaxis(slab.residual, axis, 0).reshape(*rows.shape, -1)
+        sigma = np.array([vx.by_pixel(vx.sigma), vy.by_pixel(vy.sigma)])
+        given = map(packed, (residual, sigma, flow, in_order(_extra(vx, "tolerance"))))
         terms = len(RegionTerms._fields)
-        out = np.zeros((2, 2, rows.shape[1], len(cells), terms))
-        for row, each in enumerate(runs):
-            scenes = (0, rows.shape[1]) if len(runs) == 1 else (row, row + 1)
-            raise_faults(add_turned(*arrays, each, *scenes, out))
-        tables = {}
-        for name, sums in zip(
-            (REGIONS, UNTURNED), out.reshape(2, rows.size, -1, terms), strict=True
-        ):
-            filled = np.flatnonzero(sums[..., 0].any(axis=-1))
-            if len(filled):
-                tables[name] = [Patch(rows.ravel()[filled], sums[filled], targets(cells, terms))]
+        tables = [np.zeros((*rows.shape, len(cells), terms)) for _ in range(2)]
+        room = np.empty((4, len(order)))
+        raise_faults(add_turned(*given, order.astype(np.uint64), runs, room, *tables))
+        return {
+            name: [Patch(rows.ravel(), sums.reshape(rows.size, -1, terms), targets(cells, terms))]
+            for name, sums in zip((REGIONS, UNTURNED), tables, strict=True)
+            if sums[..., 0].any()
+        }
+
+    def _scene_by_scene(self, slab: Observations) -> Patches:
+        """Sum scenes whose regions lie in different pixels."""
+        scenes = slab.residual.shape[slab.tests]
+        tables: Patches = {}
+        for scene in range(scenes):
+            for name, (patch,) in self.of_slab(slab.scenes(np.array([scene]))).items():
+                tables.setdefault(name, []).append(patch._replace(rows=patch.rows * scenes + scene))
         return tables
+
+
+def by_cell(runs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return an order of the pixels in which each cell is one run, and those runs."""
+    start, stop, cell = runs[np.argsort(runs[:, 2], kind="stable")].T
+    ends = np.cumsum(stop - start)
+    order = np.arange(ends[-1]) + np.repeat(stop - ends, stop - start)
+    ends = ends[np.diff(cell, append=-1) != 0]
+    return order, np.column_stack([np.append(0, ends[:-1]), ends, np.unique(cell)]).astype(np.int32)
 
 
 def cells_of(slab: Observations, layers: tuple[str, ...]) -> tuple[np.ndarray, list[np.ndarray]]:
@@ -130,7 +152,7 @@ def cells_of(slab: Observations, layers: tuple[str, ...]) -> tuple[np.ndarray, l
     """
     pixels = math.prod(slab.residual.shape[slab.tests + 1 :])
     labelled = [slab.by_pixel(slab.extras[name], np.int32) for name in layers]
-    labelled = np.broadcast_arrays(*labelled, np.empty((1, pixels), bool))[:-1]
+    *labelled, _ = np.broadcast_arrays(*labelled, np.empty((1, pixels), bool))
     begins: Array = np.zeros(labelled[0].shape, bool)
     begins[:, :1] = True
     for layer in labelled:

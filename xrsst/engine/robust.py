@@ -5,8 +5,9 @@ and the bets are on its clipped mean, so they hold whatever the tails and the co
 Nothing depends on a later scene, so playing a longer record again revises no bet.
 """
 
+import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -30,7 +31,7 @@ class Columns(NamedTuple):
     mean: np.ndarray
     #: The error of that mean under any correlation, and the number of its observations.
     sigma: np.ndarray
-    count: np.ndarray
+    size: np.ndarray
     speed: np.ndarray
     tolerance: np.ndarray
     #: The mean's standard error by the scatter within the scene, which shows a few wild values.
@@ -45,8 +46,10 @@ class Wealth(NamedTuple):
     #: Over (…, side), above the tolerance and below its negative: the log of twice that side's part
     #: of E. In a record of a few steps, that includes what they show together.
     sides: np.ndarray
-    #: The last scene of the step at which the error most likely began.
+    #: The last scene of the step at which the error most likely began; and its mean since then,
+    #: which is NaN if it was there from the start.
     onset: np.ndarray
+    since: np.ndarray
 
     @property
     def log_e(self) -> np.ndarray:
@@ -54,13 +57,11 @@ class Wealth(NamedTuple):
 
 
 class Estimates(NamedTuple):
-    """Huber's mean of each column and its interval; when its error began, and that mean since."""
+    """Huber's mean of each column and its interval."""
 
     mean: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
-    onset: np.ndarray
-    since: np.ndarray
 
 
 class _Steps(NamedTuple):
@@ -77,32 +78,25 @@ def wealth(columns: Columns, schedule: Schedule, *, onsets: bool = True) -> Weal
     return Wealth(*_joined(parts, columns))
 
 
-def estimates(
-    columns: Columns, schedule: Schedule, alpha: float | None, onset: np.ndarray | None = None
-) -> Estimates:
-    """Estimate the columns, with intervals that hold at every look unless ``alpha`` is None."""
-    parts, done = [], 0
+def estimates(columns: Columns, schedule: Schedule) -> np.ndarray:
+    """Return Huber's mean of each column."""
+    parts = [_huber(steps, 0 * steps.lengths, steps.lengths) for steps in _steps(columns, schedule)]
+    return next(_joined(parts, columns))
+
+
+def test(columns: Columns, schedule: Schedule, alpha: float) -> tuple[Wealth, Estimates]:
+    """Bet on the columns, and estimate them with intervals that hold at every look."""
+    won, estimated = [], []
     for steps in _steps(columns, schedule):
-        count = len(steps.lengths)
-        firsts = np.zeros(count, np.int64)
-        mean = since = _huber(steps, firsts, steps.lengths)[0]
-        if onset is not None:
-            began = onset.reshape(-1, 1)[done : done + count]
-            firsts = ((steps.closing >= 0) & (steps.closing < began)).sum(axis=-1)
-            since = _huber(steps, firsts, steps.lengths)[0]
-            before, error = _huber(steps, 0 * firsts, firsts)
-            # Bets begin late where earlier steps were too noisy to win on. That is no onset.
-            has_changed = np.abs(since - before) > _CHANGED * error
-            firsts, since = firsts * has_changed, np.where(has_changed, since, mean)
-        scene = steps.closing[np.arange(count), firsts]
-        bounds = [mean] if alpha is None else [_bound(steps, s, mean, alpha) for s in _SIDES]
+        won.append(_bet(steps, schedule, onsets=True))
+        mean = _huber(steps, 0 * steps.lengths, steps.lengths)[0]
         # An error that changes with time can make the bounds cross, and both then show its range.
-        parts.append((mean, np.min([mean, *bounds], 0), np.max([mean, *bounds], 0), scene, since))
-        done += count
-    return Estimates(*_joined(parts, columns))
+        ends = [mean, *(_bound(steps, side, mean, alpha) for side in _SIDES)]
+        estimated.append((mean, np.min(ends, 0), np.max(ends, 0)))
+    return Wealth(*_joined(won, columns)), Estimates(*_joined(estimated, columns))
 
 
-def _joined(parts: list[tuple[np.ndarray, ...]], columns: Columns) -> Iterator[np.ndarray]:
+def _joined(parts: Sequence[tuple[np.ndarray, ...]], columns: Columns) -> Iterator[np.ndarray]:
     for field in zip(*parts, strict=True):
         yield np.concatenate(field).reshape(columns.mean.shape[:-1] + field[0].shape[1:])
 
@@ -111,17 +105,21 @@ def _steps(columns: Columns, schedule: Schedule) -> Iterator[_Steps]:
     """Weigh the scenes into steps, a few columns at a time."""
     from xrsst.engine.kernel_robust import weigh
 
-    *lead, scenes = columns.mean.shape
-    count = math.prod(lead)
-    each = max(1, BUDGET // 8 // max(scenes, 1))
+    shape = columns.mean.shape
+    fields = [np.atleast_2d(np.broadcast_to(field, shape)) for field in columns]
+    *lead, count, scenes = fields[0].shape
+    each = max(1, BUDGET // 4 // max(scenes, 1))
     sensors = np.empty((schedule.sensor.max(initial=0) + 1, 4 + OPENING_STEPS))
     room = np.empty(schedule.image.max(initial=0) + 1), sensors, np.empty(scenes)
-    for start in range(0, max(count, 1), each):
-        at = np.unravel_index(np.arange(start, min(start + each, count)), lead or (1,))
-        fields = [np.broadcast_to(field, (*(lead or [1]), scenes))[at] for field in columns]
-        values = np.zeros((len(at[0]), terms.TERMS, max(len(schedule.ends), 1)))
+    # Few tests with many columns are read by slices, and many tests all at once.
+    if math.prod(lead) > count or not math.prod(lead):
+        fields = [field.reshape(math.prod(shape[:-1]), scenes) for field in fields]
+        lead, count = [], len(fields[0])
+    for test, start in itertools.product(np.ndindex(*lead), range(0, max(count, 1), each)):
+        given = packed(np.array([field[test][start : start + each] for field in fields]))
+        values = np.zeros((given.shape[1], terms.TERMS, max(len(schedule.ends), 1)))
         closing = np.full((len(values), values.shape[-1]), -1)
-        weigh(packed(np.array(fields)), schedule, room, values, closing)
+        weigh(given, schedule, room, values, closing)
         yield _Steps(packed(values), (closing >= 0).sum(axis=-1), closing)
 
 
@@ -163,10 +161,21 @@ def _bet(steps: _Steps, schedule: Schedule, onsets: bool) -> tuple[np.ndarray, .
     np.put_along_axis(closed, steps.closing, 1, axis=-1)
     so_far = closed[:, :-1].cumsum(axis=-1)
     trajectory = np.take_along_axis(log_e, np.maximum(so_far - 1, 0), -1) * (so_far > 0)
-    step = began[sides.argmax(axis=-1), np.arange(count)].astype(np.int64)
-    scene = steps.closing[np.arange(count), step]
+    step, since = _onset(steps, began[sides.argmax(axis=-1), np.arange(count)].astype(np.int64))
     tested = steps.lengths > 0
-    return trajectory, sides * tested[:, None], np.where(tested, scene, np.nan)
+    scene = np.where(tested, steps.closing[np.arange(count), step], np.nan)
+    return trajectory, sides * tested[:, None], scene, since
+
+
+def _onset(steps: _Steps, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the step at which each error began, and its mean since if that is not the first.
+
+    The best bets also start late where earlier steps were too noisy to win on. That is no onset.
+    """
+    since = _huber(steps, starts, steps.lengths * (starts > 0))[0]
+    before, error = _huber(steps, 0 * starts, starts)
+    has_changed = np.abs(since - before) > _CHANGED * error
+    return starts * has_changed, np.where(has_changed, since, np.nan)
 
 
 def _opening(steps: _Steps) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

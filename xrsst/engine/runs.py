@@ -21,7 +21,7 @@ from xrsst.engine.lazy import Array
 from xrsst.engine.observations import BAD_RESIDUAL, Observations, check_values, packed, raise_faults
 from xrsst.engine.patches import FIRST, Patch
 from xrsst.engine.reduce import Layout, Patches
-from xrsst.engine.regions import cells_of, targets
+from xrsst.engine.regions import by_cell, cells_of, targets
 from xrsst.engine.spec import SumSpec
 from xrsst.engine.spectrum import Covariance
 
@@ -104,8 +104,8 @@ class RunSums:
         given = residual, sigma.reshape(scenes, -1), weight.reshape(scenes, -1)
         _check_weights(*given)
         cells, (stretches,) = cells_of(slab, self.layers)
-        labels = np.repeat(stretches[:, 2], stretches[:, 1] - stretches[:, 0])
-        pixels = np.split(np.argsort(labels, kind="stable"), np.bincount(labels).cumsum()[:-1])
+        order, stretches = by_cell(stretches)
+        pixels = np.split(order, stretches[:-1, 1])
         lengths = (scenes if self.power == 1 else int(self.total), scenes * (self.power == 2))
         sums = np.zeros((len(cells), runs, scenes, len(RunTerms._fields)))
         plain, squared = (np.zeros((len(cells), runs, length, runs)) for length in lengths)

@@ -87,14 +87,15 @@ def robustly(
             difference = terms.loss - terms.loss[each, leader][:, None]
             scatter = (np.sqrt(terms.squares) / terms.count)[each, leader][:, None]
             seen = np.where(factor > 0, sigma, np.nan)
-            return Columns(difference / factor, seen, terms.count, *np.zeros(2), scatter), factor
+            zero = np.zeros(())
+            return Columns(difference / factor, seen, terms.count, zero, zero, scatter), factor
 
         if typical:
             plain, loss = loss, np.nansum(terms.loss / sigma**2, axis=-1)
             for _ in range(2):
                 leader = loss.argmin(axis=-1)
                 columns, factor = against(leader)
-                excess = np.nan_to_num(record.estimates(columns, None).mean)
+                excess = np.nan_to_num(record.estimates(columns))
                 loss = plain[each, leader][:, None] + excess * np.nansum(factor, axis=-1)
         wealth = record.wealth(against(loss.argmin(axis=-1))[0], onsets=False)
     return np.stack([loss, wealth.sides[..., 0] - math.log(max(runs - 1, 1))])

@@ -131,8 +131,8 @@ def _correction(plotted: PlottedResult, placed: BankOnData, top: int | None) -> 
         )
     over_time = bool(roles.pooled) and roles.sequence is not None and not roles.through_space
     tables = [pattern.table for pattern in bound.patterns if pattern.table is not None]
-    located = (*roles.places.values(), *roles.coordinates.values(), *tables)
-    if over_time and not any(roles.sequence in array.dims for array in located):
+    placing = (*roles.places.values(), *roles.coordinates.values(), *tables)
+    if over_time and not any(roles.sequence in array.dims for array in placing):
         is_median = saved_rule(plotted.result).resists_outliers
         roles = roles.selected(partial(_over_time, roles.sequence, is_median))
         roles = replace(roles, times=(), chosen=None)

@@ -14,6 +14,8 @@ BLOCK_CELLS = 2**22
 _LARGEST_BLOCK = 4 * BLOCK_CELLS
 # So many stored chunks side by side may each be a block of their own.
 _MOST_TILES = 20_000
+# A chunk of so many scenes is large enough on its own, and is often whole or empty in a scene.
+_LONG = 4096
 
 
 def is_lazy(variable: xr.Variable) -> bool:
@@ -59,7 +61,8 @@ def choose_chunks(
         chunks[dim] = -(-chunks[dim] // 2)
     steps = dict(chunks)
     tiles = math.prod(-(-sizes[dim] // stored[dim]) for dim in "yx" if dim in stored)
-    across = () if masked and tiles <= _MOST_TILES else ("y", "x")
+    is_long = chunks.get("time", 1) >= _LONG and not to_sort
+    across = () if (masked or is_long) and tiles <= _MOST_TILES else ("y", "x")
     for dims in ((*across, "obs", "node", "face"), ("time",)):
         while growing := [dim for dim in dims if dim in chunks and chunks[dim] < sizes[dim]]:
             dim = min(growing, key=lambda dim: chunks[dim])

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from xrsst.betting import robust
+from xrsst.betting import SceneMeans, robust
 from xrsst.diagnostics.ledger import STEP
+from xrsst.engine.robust_terms import UNDERSTATED
 from xrsst.regions import judgement
 from xrsst.regions.judgement import Judged
 from xrsst.regions.scenes import RegionScenes
@@ -26,15 +27,25 @@ class JointEvidence:
     onset: xr.Variable
 
 
-def joint_evidence(scenes: RegionScenes, alpha: float, whole_share: float) -> JointEvidence:
-    """Average the wealth, with this share on the whole area and the rest on the tested regions."""
+def joint_evidence(
+    scenes: RegionScenes, alpha: float, whole_share: float, *, is_lasting: bool = False
+) -> JointEvidence:
+    """Average the wealth, with this share on the whole area and the rest on the tested regions.
+
+    If the noise ``is_lasting``, more scenes do not average it away, and only a larger error counts.
+    """
     series = judgement.series_of(scenes)
     record = robust.Record.of(series.pairs, has_sigma=series.has_sigma)
     columns = robust.region_columns(series.scenes)
-    wealth = record.wealth(columns)
-    judged = judgement.judged(
-        series, robust.evidence(columns, record, wealth, alpha), robust.ROBUST
-    )
+    margin: np.ndarray | float = 0.0
+    if is_lasting:
+        allowed = _lasting(series.scenes)
+        columns = columns._replace(tolerance=columns.tolerance + allowed)
+        with np.errstate(invalid="ignore"):
+            margin = series.average(allowed)
+    wealth, evidence = record.test(columns, alpha)
+    evidence = evidence._replace(lower=evidence.lower - margin, upper=evidence.upper + margin)
+    judged = judgement.judged(series, evidence, robust.ROBUST)
 
     members = [dim for dim in scenes.tests if dim == COMPONENT]
     dims = (*scenes.tests, "region")
@@ -60,6 +71,18 @@ def joint_evidence(scenes: RegionScenes, alpha: float, whole_share: float) -> Jo
         log_sum(held, [*members, "region"]),
         onset.fillna(0).min([*members, "region"]),
     )
+
+
+def _lasting(scenes: SceneMeans) -> np.ndarray:
+    """Return three times the part of σ that a region's pixels may share, as one map is allowed.
+
+    That is what their scatter within the scenes leaves of σ, and at least what independent pixels
+    would give their mean.
+    """
+    freedom = np.nansum(scenes.count - 1, axis=-1, keepdims=True)
+    squares = (scenes.count > 1) * (scenes.scatter * scenes.count / scenes.sigma) ** 2
+    within = np.nansum(squares, axis=-1, keepdims=True) / np.maximum(freedom, 1)
+    return UNDERSTATED * scenes.sigma * np.sqrt(np.maximum(1 - within, 1 / scenes.count))
 
 
 def log_sum(logs: xr.Variable, dims: list[str]) -> xr.Variable:

@@ -76,12 +76,13 @@ def _of_block(
 
 def untested(totals: np.ndarray) -> Judged:
     """Return only the counts of regions with these ``RegionTotals``."""
-    return Judged(*np.full((len(Judged._fields) - 1, *totals.shape[:-1]), np.nan), totals[..., 0])
+    unknown = np.full((len(Judged._fields), *totals.shape[:-1]), np.nan)
+    return Judged(*unknown)._replace(n_obs=totals[..., 0])
 
 
 def judged(series: Series, evidence: RegionEvidence, rule: Rule) -> Judged:
     """Put a rule's evidence together with the plain figures of each region."""
-    totals = series.totals
+    totals, speed = series.totals, series.scenes.speed
     with np.errstate(divide="ignore", invalid="ignore"):
         excess = np.maximum(np.abs(evidence.bias) - series.mean_tolerance, 0)
         sigma = series.average(series.scenes.sigma) if series.has_sigma else np.nan
@@ -94,12 +95,13 @@ def judged(series: Series, evidence: RegionEvidence, rule: Rule) -> Judged:
             np.sqrt(totals.squares / totals.count),
             totals.weighted_squares / totals.count,
             excess / (_EXPLAINED * sigma),
-            series.average(series.scenes.speed),
+            # Tables of the first format do not know the speed in their scenes.
+            series.average(speed) / np.maximum(series.average(speed > 0), 1e-300),
             evidence.onset,
             evidence.since,
             _scatter(series, np.asarray(evidence.onset)) if rule.trusts_errors else 1.0,
         )
-    return Judged(*(np.where(totals.count > 0, field, np.nan) for field in fields), totals.count)
+    return Judged(*[*(np.where(totals.count > 0, f, np.nan) for f in fields), totals.count])
 
 
 def flags(scenes: RegionScenes, judged: Judged, alpha: float, *, allow_none: bool = False) -> Array:

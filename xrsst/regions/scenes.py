@@ -62,9 +62,9 @@ class RegionScenes:
             "residual_units": roles.units,
             "coordinate_units": json.dumps(units),
         }
-        means = regions.means(stats, terms, components)
+        means, totals = regions.means(stats, terms, components)
         scenes = _labels(roles, regions.dates)
-        return cls(*means, located.table, roles.tests, test_labels, *scenes, attrs)
+        return cls(means, totals, located.table, roles.tests, test_labels, *scenes, attrs)
 
     @property
     def count(self) -> int:

@@ -126,7 +126,8 @@ class Regions:
                 at = [every.index(component) for component in components]
                 variances = np.take(variances, at, stats.roles.tests.index(COMPONENT))
             arrays.append(self._by_date(variances, tail=0))
-        of_scenes = partial(_means, self.weighing.power, self.tolerance.share)
+        of_rows = partial(_means, self.weighing.power, self.tolerance.share)
+        of_scenes = partial(lazy.in_stretches, of_rows, tests + 1)
         fields, regions = len(SceneMeans._fields), terms.shape[-2]
         means = lazy.over_tests(of_scenes, tests + 1, (fields, regions), *arrays)
         totals = lazy.summed_over_steps(_totals, tests, (regions, len(RegionTotals._fields)), terms)

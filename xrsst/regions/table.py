@@ -74,7 +74,9 @@ def pack(
 ) -> xr.Dataset:
     """``judged_by`` are the ``settings`` of the test, and ``more`` any further variables."""
     regions, dims = scenes.regions, scenes.tests
-    attrs = scenes.attrs | judged_by | {"scenes": scenes.count, "region_count": len(regions)}
+    attrs: dict[str, Any] = (
+        scenes.attrs | judged_by | {"scenes": scenes.count, "region_count": len(regions)}
+    )
     units = {"units": attrs["residual_units"]} if attrs["residual_units"] else {}
     each, steps = (*dims, "region"), () if scenes.sequence is None else (scenes.sequence,)
     means = [values if steps else values[..., 0, :] for values in scenes.means]

@@ -161,11 +161,11 @@ def _groups(checked: Checked) -> list[str]:
     if regional is None or regional.groups is None or table is None:
         return []
     figures, overall = regional.groups
-    own = (
+    each, whole = (
         rows[rows["component"] == regional.component] for rows in (export.rows(figures), overall)
     )
     label = signed_label("bias", regional.component, checked.quantity, regional.units)
-    draw = partial(draw_groups, *own, figures.attrs["by"], label)
+    draw = partial(draw_groups, each, whole, figures.attrs["by"], label)
     return [_table(table, "groups"), _figure(draw, (7.5, 3.4), "The bias by group", _GROUPS)]
 
 

@@ -41,7 +41,11 @@ def where(checked: Checked) -> list[str]:
     if not lines and checked.decision.verdict == REJECTED:
         lines = _spread_out(checked, regional)
     elif not lines and checked.decision.verdict == NOT_REJECTED:
-        lines = [_ruled_out(regional)]
+        nowhere = f"None of the {regional.tested:,} {noun} is shown to be wrong{_beyond(regional)}."
+        lines = [
+            *[nowhere] * (regional.has_tolerance and regional.tested > 1),
+            _ruled_out(regional),
+        ]
     untested = (table.sizes["region"] - regional.tested) * (noun != "tiles")
     if untested:
         lines.append(f"{untested:,} of the regions had no observation, and were not tested.")

@@ -22,9 +22,7 @@ _TEST_NAMES = {
 _STEP_NAMES = {None: "scene", "time": "scene", "step": "scene", "obs": "observation"}
 _ABOUT_THE_TOLERANCE = {
     REJECTED: "Rejected: the model is wrong by more than the tolerance.",
-    NOT_REJECTED: (
-        "Not rejected: in no region is the model shown to be wrong by more than the tolerance."
-    ),
+    NOT_REJECTED: ("Not rejected: the model is not shown to be wrong by more than the tolerance."),
     UNRELIABLE: (
         "Unreliable: with the errors as stated the model would be wrong by more than the "
         "tolerance, but the noise alone may have caused that. See the caveats."

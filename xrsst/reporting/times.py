@@ -70,7 +70,7 @@ def used(checked: Checked) -> dict[str, str]:
     if (scenes := table.attrs["scenes"]) > 1:
         words += f" in {scenes:,} scenes"
     sides = [np.ravel(table[n]) for n in ("time_start", "time_end", "time") if n in table.coords]
-    dates = pd.Series(np.concatenate(sides or [[]])).dropna()
+    dates = pd.Series(np.concatenate(sides or [np.empty(0)])).dropna()
     if len(dates) and amounts.is_date(dates.min()):
         first, last = amounts.label(dates.min()), amounts.label(dates.max())
         words += f", on {first}" if first == last else f", from {first} to {last}"

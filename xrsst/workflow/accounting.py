@@ -9,8 +9,8 @@ from xrsst._errors import InputError
 from xrsst.diagnostics.stats import SceneStats
 from xrsst.engine.reduce import COUNTS, REASONS
 
-#: The reason of a scene or point that is kept; and of one that holds nothing to be counted.
-KEPT, EMPTY = "", "empty"
+#: For a scene or a point: it is kept; it is not to be counted yet; it holds nothing to be counted.
+KEPT, LATER, EMPTY = "", "later", "empty"
 SEEN, VERSION, FALSE_MATCH, DEPENDENT = "seen_before", "other_version", "false_match", "dependent"
 
 
@@ -26,10 +26,9 @@ class Account:
         return self.tested + self.set_aside.total()
 
     def enter(self, stats: SceneStats, reasons: np.ndarray) -> None:
-        """Enter a table's scenes under their reasons. Those with None are entered later."""
-        counts = by_scene(stats)
-        for reason in dict.fromkeys(reasons.tolist()).keys() - {None}:
-            read, *lost = counts[reasons == reason].sum(axis=0).astype(int).tolist()
+        """Enter a table's scenes under their reasons."""
+        for reason in dict.fromkeys(reasons.tolist()).keys() - {LATER}:
+            read, *lost = by_scene(stats)[reasons == reason].sum(axis=0).astype(int).tolist()
             self.set_aside += Counter(dict(zip(REASONS, lost, strict=True)))
             if reason == KEPT:
                 self.tested += read - sum(lost)

@@ -28,6 +28,8 @@ _PATTERN_SHARE, _WHOLE_SHARE = 0.2, 0.55
 _REGION_SHARE = 1 / 20
 #: The topics of doubts that the robust test does not answer, as they are not about the noise.
 _UNANSWERED = {"changed", "fit", "late false matches"}
+#: The faults which show that the noise lasts from scene to scene.
+_LASTING = {"serial", "shared", "persistent"}
 
 
 class Decided(NamedTuple):
@@ -78,7 +80,8 @@ def _by_the_noise_model(
         decision = Decision(_overall(each), each, *own.evidence, None, False, can_decide)
         return _with_flags(plan, decision, patterns.result, scenes, own.judged, is_robust=False)
 
-    joint = _joint_evidence(plan, scenes)
+    is_lasting = scenes.has_sigma and bool(patterns.audit.faults() & _LASTING)
+    joint = _joint_evidence(plan, scenes, is_lasting=is_lasting)
     fallback = _as_evidence(scenes, joint, plan.alpha)
     # Without a stated σ, the robust test takes some steps to learn it, and some more to win.
     can_decide &= scenes.has_sigma or len(joint.record.schedule.ends) > 2 * OPENING_STEPS
@@ -132,18 +135,19 @@ def _as_assumed(
         return _Assumed(~in_doubt & seemed, in_doubt, in_doubt & seemed, evidence, judged)
 
     log_e = _regional_log_e(scenes, judged) + math.log(_REGION_SHARE)
-    by_regions = ~in_doubt & (log_e >= -math.log(plan.alpha))
+    # Offsets that places keep for themselves harm no pattern, but can make a small region's bias.
+    by_regions = ~in_doubt & (log_e >= -math.log(plan.alpha)) & (not patterns.audit.has_offsets)
     if (by_regions & ~by_patterns).all():
         evidence = _ending_in(result, log_e), xr.DataArray(log_e)
     return _Assumed(by_patterns | by_regions, in_doubt, doubted, evidence, judged)
 
 
-def _joint_evidence(plan: Plan, scenes: RegionScenes) -> JointEvidence:
+def _joint_evidence(plan: Plan, scenes: RegionScenes, *, is_lasting: bool = False) -> JointEvidence:
     """A tolerance is for the regions, so the whole area has a share only if they cover it."""
     counts = scenes.totals[..., 0]
     is_covered = bool((counts[..., :-1].sum(axis=-1) >= counts[..., -1]).all())
     has_share = is_covered or plan.settings.tolerance is None
-    return joint_evidence(scenes, plan.alpha, _WHOLE_SHARE * has_share)
+    return joint_evidence(scenes, plan.alpha, _WHOLE_SHARE * has_share, is_lasting=is_lasting)
 
 
 def _with_regions(
@@ -167,8 +171,7 @@ def _with_regions(
         joint.record,
         plan.alpha,
     )
-    log_e = np.concatenate([steps.values[..., :before], mixed], axis=-1)
-    log_e = xr.Variable(steps.dims, log_e)
+    log_e = xr.Variable(steps.dims, np.concatenate([steps.values[..., :before], mixed], axis=-1))
     result = verdict.with_trajectory(result, log_e[..., 0] if sequence is None else log_e)
     began = verdict.with_onset(result)["onset"].variable.transpose(*runs).values
     onset = _onset(scenes, joint, result["rejected"]).transpose(*runs).values

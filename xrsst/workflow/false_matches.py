@@ -2,12 +2,13 @@
 
 import json
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xrsst._pairs import Pairs, missions
+from xrsst._pairs import DAY, Pairs, length_class, missions
 from xrsst.diagnostics.stats import SceneStats, pairs_of
 from xrsst.engine.regions import RegionTerms
 from xrsst.noise._null import Concern
@@ -25,44 +26,46 @@ _EVERYWHERE = ""
 _NAMED = 3
 
 
+class Labels(NamedTuple):
+    start: np.ndarray
+    end: np.ndarray
+    missions: np.ndarray
+
+
 def find(
-    plan: Plan, stats: SceneStats, regions: Regions, candidates: np.ndarray, caveats: Caveats
+    plan: Plan, stats: SceneStats, regions: Regions, caveats: Caveats
 ) -> tuple[SceneStats, np.ndarray]:
     """Return the table with its suspect regions marked, and which scenes go whole.
 
     Only the robust test can use a scene in some regions and not in others.
     """
     pairs = pairs_of(stats.roles)
-    candidates = candidates & (pairs.is_pair > 0)
-    if "modelled" not in stats.roles.extras or not candidates.any():
-        return stats, np.zeros(len(candidates), bool)
-    chosen = stats.at_scenes(np.flatnonzero(candidates))
-    components = regions.components(chosen)
-    terms = RegionTerms.of(regions.terms(chosen, components))
-    count = _by_component(terms.count, chosen)
-    sums = _by_component(terms.residual, chosen), _by_component(terms.speed, chosen)
+    lengths = length_class((pairs.end - pairs.start)[pairs.is_pair > 0] / DAY)
+    is_comparable = len(set(lengths.tolist())) > (plan.earlier.result is None)
+    if "modelled" not in stats.roles.extras or not is_comparable:
+        return stats, np.zeros(stats.roles.steps, bool)
+    terms = RegionTerms.of(regions.terms(stats, regions.components(stats)))
+    count = _by_component(terms.count, stats)
+    sums = _by_component(terms.residual, stats), _by_component(terms.speed, stats)
     velocity = _velocity(*(total / np.where(count > 0, count, np.nan) for total in sums))
+    velocity[pairs.is_pair == 0] = np.nan
 
     names = pd.Index([*map(str, regions.map.table.index), _EVERYWHERE])
-    labels = pairs.start[candidates], pairs.end[candidates]
-    labels = (*labels, missions(chosen.roles.residual, len(velocity)))
+    labels = Labels(pairs.start, pairs.end, missions(stats.roles.residual, len(velocity)))
     first = _first_classes(plan, names, velocity, labels, caveats)
     seen = count.any(axis=0)
     flags = false_matches.is_false(first, *labels, len(names)) & seen
     is_covered = np.array_equal(count[..., :-1].sum(axis=-1), count[..., -1])
     by_region = plan.is_robust and is_covered and len(regions.map.layers) < 2
     flags[:, -1] &= not by_region
-    _tell(first, names, flags, labels[2], regions, caveats)
+    _tell(first, names, flags, labels.missions, regions, caveats)
 
-    suspect = np.zeros((len(candidates), len(names)), bool)
-    suspect[candidates] = flags
-    is_false = suspect.any(axis=1)
+    is_false: Any = flags.any(axis=1)
     if not (by_region and is_false.any()) or stats.roles.ranked in stats.roles.tests:
         return stats, is_false
     is_partly_sound = (seen & ~flags)[:, :-1].any(axis=1)
-    is_false[candidates] &= ~is_partly_sound
     caveats.account.move(int((count.sum(axis=0) * flags)[is_partly_sound].sum()), FALSE_MATCH)
-    return replace(stats, suspect=suspect[:, :-1]), is_false
+    return replace(stats, suspect=flags[:, :-1]), is_false & ~is_partly_sound
 
 
 def _by_component(values: np.ndarray, stats: SceneStats) -> np.ndarray:
@@ -88,14 +91,14 @@ def _first_classes(
     plan: Plan,
     names: pd.Index,
     velocity: np.ndarray,
-    labels: tuple[np.ndarray, ...],
+    labels: Labels,
     caveats: Caveats,
 ) -> dict[object, np.ndarray]:
     """Judge the lengths on all the scenes so far. A length that was once set aside stays so."""
     earlier = _earlier(plan, names)
     if earlier is not None:
         velocity = np.concatenate([earlier[0], velocity])
-        labels = tuple(map(np.concatenate, zip(earlier[1], labels, strict=True)))
+        labels = Labels(*map(np.concatenate, zip(earlier[1], labels, strict=True)))
     first = false_matches.first_false_class(velocity, *labels)
     stored = json.loads(plan.earlier.attrs.get(ATTRIBUTE, "{}"))
     for mission, classes in stored.items():
@@ -117,7 +120,7 @@ def _first_classes(
     return first
 
 
-def _earlier(plan: Plan, names: pd.Index) -> tuple[np.ndarray, tuple[np.ndarray, ...]] | None:
+def _earlier(plan: Plan, names: pd.Index) -> tuple[np.ndarray, Labels] | None:
     """Return the observed velocities and the labels of a resumed result's pairs."""
     table = plan.earlier.table
     if table is None or "scene_speed" not in table or not plan.shows_regions:
@@ -131,7 +134,7 @@ def _earlier(plan: Plan, names: pd.Index) -> tuple[np.ndarray, tuple[np.ndarray,
     )
     sensors = missions(xr.Dataset(coords=scenes.labels), scenes.count)
     own = pairs.is_pair > 0
-    return _velocity(mean, speed)[own], (pairs.start[own], pairs.end[own], sensors[own])
+    return _velocity(mean, speed)[own], Labels(pairs.start[own], pairs.end[own], sensors[own])
 
 
 def _tell(

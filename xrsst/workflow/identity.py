@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from xrsst._store import ZARR_MARKERS
 from xrsst.products import parse_variables
 from xrsst.workflow.settings import OPTIONS
 
@@ -38,7 +39,7 @@ def identity(name: str, value: Any) -> Identity:
         return Identity(text if is_period else plain(name, text), "")
     if text == IN_MEMORY:
         return Identity(text, _of_values(value))
-    files = [file for piece in pieces(text) for file in _files(piece)]
+    files = [file for piece in pieces(text) for path in _files(piece) for file in _members(path)]
     return Identity(plain(name, text), " ".join(map(_of_file, files)))
 
 
@@ -93,9 +94,15 @@ def _absolute(text: str) -> str:
     return os.path.normpath(os.path.join(glob.escape(os.getcwd()), path))
 
 
-def _of_file(name: str) -> str:
-    """Hash a file, or the files of a folder or a Zarr store."""
+def _members(name: str) -> list[Path]:
+    """Return the files and stores of a folder, or else the one file or Zarr store."""
     path = Path(name)
+    is_store = not path.is_dir() or any((path / marker).exists() for marker in ZARR_MARKERS)
+    return [path] if is_store else sorted(path.glob("[!.]*"))
+
+
+def _of_file(path: Path) -> str:
+    """Hash a file, or all the files of a store."""
     files = sorted(file for file in path.rglob("*") if file.is_file()) if path.is_dir() else [path]
     sizes = [file.stat().st_size for file in files]
     if sum(sizes) <= LARGEST_HASHED:

@@ -1,7 +1,8 @@
 """Which test a check runs: its bank, its noise model and its regions, chosen before any value."""
 
+import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from xrsst.diagnostics.resume import Start
 from xrsst.diagnostics.stored import saved_bank
 from xrsst.engine.robust_terms import OPENING_STEPS
 from xrsst.noise import Noise
-from xrsst.noise._null import NULLS, Null, needs_sigma, null_of, recorded_null
+from xrsst.noise._null import NULLS, Null, needs_sigma, null_of, recorded_null, rule_of
 from xrsst.regions.export import tile_side
 from xrsst.regions.sums import BYTES_A_CELL, COMPONENT, Regions
 from xrsst.workflow import fit
@@ -78,7 +79,7 @@ class Plan:
     @cached_property
     def regions(self) -> Regions:
         given = self.settings.regions
-        size = BYTES_A_CELL * 100 * self.roles.as_scenes().steps * np.prod(self.roles.shape)
+        size = BYTES_A_CELL * 100 * self.roles.as_scenes().steps * math.prod(self.roles.shape)
         if given is None and (self.shows_regions or self.roles.ranked or _memory.fits(size)):
             given = self.default_side
         return self.in_regions(given)
@@ -106,7 +107,7 @@ class Plan:
 def make_plan(settings: Settings, earlier: Earlier, inputs: Inputs, caveats: Caveats) -> Plan:
     alpha = checked_alpha(0.05 if settings.alpha is None else settings.alpha)
     noise = _noise(settings, earlier, inputs)
-    placed = _placed(_bank(settings, earlier), earlier, inputs)
+    placed = _placed(_bank(settings, earlier, noise), earlier, inputs)
     if not placed.roles.has_sigma:
         _check_needs_no_sigma(noise, placed.roles, caveats)
     bettors, start = eprocess.prepare(placed, noise, alpha, settings.onset, earlier.result)
@@ -114,12 +115,15 @@ def make_plan(settings: Settings, earlier: Earlier, inputs: Inputs, caveats: Cav
     return Plan(settings, earlier, inputs, noise, bettors, start)
 
 
-def _bank(settings: Settings, earlier: Earlier) -> banks.Bank:
+def _bank(settings: Settings, earlier: Earlier, noise: Noise) -> banks.Bank:
     if isinstance(settings.bank, banks.Bank):
         return settings.bank
     if settings.bank is not None or earlier.result is None:
         names = str(settings.bank or "smooth").split("+")
-        first, *rest = (_named(BANKS, name, "bank")() for name in names)
+        is_robust = rule_of(null_of(noise), onset=False).replays
+        # The robust test bets on the regions too, which do better than short waves would.
+        builders = BANKS | ({"smooth": partial(banks.smooth, frequencies=4)} if is_robust else {})
+        first, *rest = (_named(builders, name, "bank")() for name in names)
         return sum(rest, first)
     if (bank := saved_bank(earlier.result)) is None:
         raise InputError(
@@ -143,8 +147,8 @@ def _placed(bank: banks.Bank, earlier: Earlier, inputs: Inputs) -> BankOnData:
         name: placed.stated.get(name) or inputs.area.bounds.get(name) for name in placed.bank.coords
     }
     rows = [own or np.asarray(placed.domain[row]) for row, own in enumerate(spanned.values())]
-    domain = np.reshape(rows, (-1, 2)).astype(np.float64)
-    known = dict(zip(spanned, map(tuple, domain.tolist()), strict=True))
+    domain = np.array(rows, np.float64).reshape(-1, 2)
+    known = {name: (low, high) for name, (low, high) in zip(spanned, domain.tolist(), strict=True)}
     placed = replace(placed, roles=roles, domain=domain, known=known)
     if placed.bank.timings and products.UNSORTED in data.attrs and (dates := roles.spans()):
         placed = replace(placed, origin=float(np.nanmin(dates[0].values, initial=np.inf)))

@@ -81,7 +81,7 @@ def _completed(settings: Settings, saved: xr.Dataset, caveats: Caveats) -> Setti
     attrs = saved.attrs
     before = {name: Identity(*old) for name, old in json.loads(attrs.get("inputs", "{}")).items()}
     known = attrs.get("inputs_known", "").split()
-    taken = {
+    taken: dict[str, Any] = {
         name: _read_back(name, before[name].text)
         for name in _RECORDED
         if name in before and getattr(settings, name) is None

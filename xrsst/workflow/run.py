@@ -44,5 +44,5 @@ def run(settings: Settings) -> Checked:
 
     # Decide, store and tell.
     decided = decision.decide(plan, patterns, scenes, caveats)
-    ranked = contest and ranking.ranked(contest, plan, decided.decision)
+    ranked = None if contest is None else ranking.ranked(contest, plan, decided.decision)
     return telling.checked(plan, stats, patterns, scenes, decided, ranked, caveats)

@@ -41,7 +41,7 @@ def remark_on(
     """Add what the values have shown to the caveats, before the verdict weighs them."""
     settings, data = plan.settings, plan.inputs.data
     if stats is not None and not reduction.bets_on_the_table(plan):
-        caveats.account.enter(stats, np.full(stats.roles.steps, KEPT, object))
+        caveats.account.enter(stats, np.full(stats.roles.steps, KEPT))
     options = products.read_options(settings.of_group(READING))[0]
     caveats.of_the_reading(products.reviewed(data, plan.inputs.remarks, options, _sample(stats)))
     caveats.of_the_account(_without_sigma(stats))
@@ -155,8 +155,8 @@ def _sample(stats: SceneStats | None) -> np.ndarray:
         fields = np.where(fields[1] != 0, fields, np.nan)
     else:
         head = {dim: slice(_LOOKED_OVER) for dim in roles.residual.dims}
-        arrays = roles.residual.variable, roles.sigma, roles.extras["modelled"]
-        arrays = [roles.laid_out(a.isel(head, missing_dims="ignore").compute(), "") for a in arrays]
+        whole = roles.residual.variable, roles.sigma, roles.extras["modelled"]
+        arrays = [roles.laid_out(a.isel(head, missing_dims="ignore").compute(), "") for a in whole]
         fields = np.array(np.broadcast_arrays(*arrays))
     if COMPONENT not in roles.tests:
         return fields.reshape(3, 1, -1)

@@ -162,6 +162,13 @@ def open_store(file: str, **options: Any) -> xr.Dataset:
     return data
 
 
+def open_packed(file: str, without: list[Any]) -> xr.Dataset:
+    """Open a NetCDF file or a Zarr store with its numbers as they are stored. Others give none."""
+    if kind_of(file) != "store":
+        return xr.Dataset()
+    return open_store(file, **_UNDECODED, mask_and_scale=False, drop_variables=without)
+
+
 def _with_fills(data: xr.Dataset, store: str) -> xr.Dataset:
     """Zarr 3's own fill values, which xarray passes on only from release 2026.7."""
     import zarr

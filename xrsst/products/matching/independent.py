@@ -14,7 +14,7 @@ from xrsst._units import METRES_PER_YEAR
 from xrsst.engine.observations import Observations
 from xrsst.engine.pixels import BOUNDS as BOUNDS_TABLE
 from xrsst.engine.pixels import Bounds
-from xrsst.engine.reduce import reduce
+from xrsst.engine.reduce import Part, reduce
 from xrsst.engine.regions import REGIONS, RegionSums, RegionTerms
 from xrsst.products._blocks import small
 from xrsst.products.matching import false_matches, pairs
@@ -126,7 +126,7 @@ def _values(data: xr.Dataset, dim: Hashable) -> tuple[xr.Variable, xr.Variable, 
         if is_velocity:
             values = values + data["modelled"].variable
     else:
-        names = [name for name in ("vx", "vy", "v") if name in data][:2] or list(data.data_vars)
+        names = [name for name in ("vx", "vy", "v") if name in data][:2] or [*map(str, data)]
         is_velocity = (
             names[0] in ("vx", "v") and data[names[0]].attrs.get("units") == METRES_PER_YEAR
         )
@@ -162,7 +162,7 @@ def _of_stack(data: xr.Dataset, dim: Hashable, values: xr.Variable, sigma: xr.Va
 
     extras = {name: laid_out(array) for name, array in (places | {"parts": parts}).items()}
     observations = Observations(values.data, laid_out(sigma), (), None, (), 1, extras=extras)
-    asked = [RegionSums(_PARTS**2, ("parts",)), *[Bounds(tuple(places))] * bool(places)]
+    asked: list[Part] = [RegionSums(_PARTS**2, ("parts",)), *[Bounds(tuple(places))] * bool(places)]
     sums = reduce(observations, asked).computed()[0]
     terms = RegionTerms.of(sums.table(REGIONS))
     means = np.moveaxis(terms.residual / np.where(terms.count > 0, terms.count, np.nan), 0, -1)

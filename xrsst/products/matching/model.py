@@ -21,6 +21,7 @@ from xrsst.products._sampling import Places, sample
 from xrsst.products._times import extent, in_seconds, intervals, span_means
 from xrsst.products.matching import firedrake
 from xrsst.products.matching.measures import check_assumed_crs, converted
+from xrsst.products.reading.decoding import CODES, looked_up
 from xrsst.products.reading.grids import by_grid, has_several_grids
 from xrsst.products.reading.layout import UNKNOWN_AXES
 from xrsst.products.reading.spans import PERIOD, UNSORTED, time_order
@@ -98,6 +99,9 @@ def stacked(data: xr.Dataset, suffix: str = "") -> xr.Variable:
     if "vx" not in data:
         return data[f"v{suffix}"].variable
     parts = [data[f"{name}{suffix}"].variable for name in ("vx", "vy")]
+    codes = [p.encoding[CODES].get(p.data.name) for p in parts if CODES in p.encoding]
+    if len(codes) == 2 and all(codes):  # They are then decoded straight into place.
+        return looked_up(*codes)
     dims = [dim for dim in data["vx"].dims if any(dim in part.dims for part in parts)]
     dtype = np.result_type(*(part.dtype for part in parts))
     return apply(_stack, *parts, dims=dims, dtype=dtype, new={"component": 2})

@@ -5,9 +5,10 @@ unpacked numbers, so that it also holds for a Dataset that the user has opened.
 """
 
 import re
+import warnings
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -23,6 +24,8 @@ _NO_SPEED = 1e8  # Beyond this lie -2e9, 1e20 and float32's limits.
 _FLOAT_FILL = 9.969209968386869e36
 #: In a variable's encoding: its reader has already told POSSIBLE_FILLS from speeds.
 FILLS_RESOLVED = "fills_resolved"
+#: In a variable's encoding: its ``Codes``, by the name of the Dask array that they decode to.
+CODES = "codes"
 
 _PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
 _DECLARATIONS = ("_FillValue", "missing_value", "fill_value", "nodata", "NoData", "no_data")
@@ -169,6 +172,38 @@ def decoded(
     inputs = [variable, error] if error is not None and needed else [variable]
     decode = partial(_decode, gaps=gaps, factor=factor)
     return apply(decode, *inputs, dims=variable.dims, dtype=_dtype(variable, factor))
+
+
+class Codes(NamedTuple):
+    """A variable as its file holds it in integers of two bytes, and the value of each integer."""
+
+    codes: xr.Variable
+    table: np.ndarray
+
+    @classmethod
+    def of(cls, codes: xr.Variable, attrs: dict[Any, Any], gaps: Gaps, factor: float) -> "Codes":
+        """Decode every integer that there is, as ``decoded`` would."""
+        every = xr.Dataset({"v": ("code", np.arange(2**16, dtype="u2").view(codes.dtype), attrs)})
+        with warnings.catch_warnings(action="ignore"):  # The file gave them when it was opened.
+            values = xr.decode_cf(every, decode_timedelta=False)["v"].values
+        return cls(codes, _decode(values, gaps=gaps, factor=factor))
+
+
+def looked_up(*parts: Codes) -> xr.Variable:
+    """Decode one variable, or several along a first dimension ``component``."""
+    tables, codes = [part.table for part in parts], [part.codes for part in parts]
+    new: Any = {"component": len(parts)} if len(parts) > 1 else None
+    decode = partial(_look_up, tables)
+    return apply(decode, *codes, dims=codes[0].dims, dtype=tables[0].dtype, new=new)
+
+
+def _look_up(tables: list[np.ndarray], *codes: np.ndarray) -> np.ndarray:
+    from xrsst.engine.kernel_rows import look_up
+
+    values = np.empty((len(codes), *codes[0].shape), tables[0].dtype)
+    for table, own, out in zip(tables, codes, values, strict=True):
+        look_up(table, np.ascontiguousarray(own).view(np.uint16).ravel(), out.ravel())
+    return values if len(codes) > 1 else values[0]
 
 
 def _decode(

@@ -15,8 +15,9 @@ from xrsst.products._conventions import UNKNOWN, Convention, record_of
 from xrsst.products._crs import find_crs, is_geographic, projection, with_crs
 from xrsst.products._dates import as_dates
 from xrsst.products._options import ReadOptions, Source, listing
+from xrsst.products.files import paths
 from xrsst.products.reading import values
-from xrsst.products.reading.decoding import decoded, gaps_of, unpacked
+from xrsst.products.reading.decoding import CODES, Codes, decoded, gaps_of, looked_up, unpacked
 from xrsst.products.reading.grids import from_east_and_north
 from xrsst.products.reading.layout import (
     EAST_NORTH,
@@ -68,6 +69,7 @@ def read_one(source: Source, reading: ReadOptions, inspect: bool) -> xr.Dataset:
     )
 
     arrays: dict[str, xr.Variable] = {}
+    encodings = {}
     for role in velocities:
         stored, label = source.data.variables[roles[role]], f"{role}_error"
         stated = None if reading.is_model else _error_attribute(stored, row)
@@ -75,13 +77,18 @@ def read_one(source: Source, reading: ReadOptions, inspect: bool) -> xr.Dataset:
         error = None if stated is None else _arrange(stated, layout, chunks)
         gaps = gaps_of(stored, is_velocity=units == METRES_PER_YEAR)
         screen = None if reading.one_pass and reading.needs_errors else error
-        arrays[role] = decoded(_arrange(stored, layout, chunks), gaps, factors[role], screen)
+        if screen is None and (packed := _packed(source, roles[role], reading)) is not None:
+            codes = Codes.of(_arrange(packed, layout, chunks), packed.attrs, gaps, factors[role])
+            arrays[role] = looked_up(codes)
+            encodings[role] = {CODES: {arrays[role].data.name: codes}}
+        else:
+            arrays[role] = decoded(_arrange(stored, layout, chunks), gaps, factors[role], screen)
         arrays[role] = at_centres(arrays[role], roles[role], row, layout)
         if stated is not None and error is not None:
             gaps = gaps_of(stated, is_velocity=units == METRES_PER_YEAR)
             arrays[label] = decoded(error, gaps, factors.get(label, factors[role]), error)
     for role, array in arrays.items():
-        array.attrs, array.encoding = {"units": units} if units else {}, {}
+        array.attrs, array.encoding = {"units": units} if units else {}, encodings.get(role, {})
         if role in velocities and (methods := source.data[roles[role]].attrs.get("cell_methods")):
             array.attrs["cell_methods"] = str(methods)
 
@@ -175,6 +182,18 @@ def _chunks(
         masked=reading.masked and "preferred_chunks" in variable.encoding,
     )
     return {dim: chosen[role] for dim, role in layout.dims.items()}
+
+
+def _packed(source: Source, name: str, reading: ReadOptions) -> xr.Variable | None:
+    """Return a large variable as its file holds it, if that is in integers of two bytes."""
+    stored = source.data.variables[name]
+    kind = np.dtype(stored.encoding.get("dtype", float))
+    is_large = stored.size > _blocks.BLOCK_CELLS and _blocks.is_on_disk(stored)
+    if not (reading.one_pass and is_large and source.path and kind.str[1:] in ("i2", "u2")):
+        return None
+    others = [other for other in source.data.variables if other != name]
+    packed = paths.open_packed(source.path, others).variables.get(name)
+    return packed if packed is not None and packed.sizes == stored.sizes else None
 
 
 def _arrange(

@@ -6,6 +6,7 @@ from collections.abc import Hashable, Iterable
 from pathlib import PurePath
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xrsst.products._blocks import small
@@ -70,12 +71,12 @@ def scene_coordinates(
 
 def numbered(names: Iterable[str]) -> np.ndarray:
     """The names, with #2, #3 and so on after those that repeat."""
+    unique = np.array(list(names), object)
     seen: Counter[str] = Counter()
-    unique = []
-    for name in names:
-        seen[name] += 1
-        unique.append(name if seen[name] == 1 else f"{name}#{seen[name]}")
-    return np.array(unique, object)
+    for position in np.flatnonzero(pd.Index(unique).duplicated()).tolist():
+        seen[unique[position]] += 1
+        unique[position] += f"#{seen[unique[position]] + 1}"
+    return unique
 
 
 def _fields(source: Source, along: Hashable | None, row: Convention) -> dict[str, xr.Variable]:
@@ -125,7 +126,9 @@ def _names(
         parts.append([str(value) for value in values.get("time", values["layer"]).ravel()])
     if "sensor" in values:
         parts.append(values["sensor"].ravel())
-    parts += [
-        [f"{e:.5g}" for e in np.broadcast_to(array, count).astype("f4")] for array in metadata
-    ]
-    return np.array(["_".join(words) for words in zip(*parts, strict=True)], object)
+    for array in metadata:
+        distinct, numbers = np.unique(
+            np.broadcast_to(array, count).astype("f4"), return_inverse=True
+        )
+        parts.append(np.array([f"{error:.5g}" for error in distinct], object)[numbers].tolist())
+    return np.array(list(map("_".join, zip(*parts, strict=True))), object)
