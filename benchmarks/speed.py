@@ -13,7 +13,6 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 from measure import in_new_process, row, seconds, side_by_side
-from scipy.special import logsumexp
 
 import xrsst
 
@@ -23,13 +22,24 @@ DOMAIN = {"domain": [0.0, 1.0]}
 
 
 def baseline(residual: np.ndarray, x: np.ndarray, sigma: float = 1.0) -> np.ndarray:
-    """The paper's Algorithm 1 in plain NumPy, through the observations × experts matrix."""
-    waves = [wave(j * np.pi * x) for j in range(1, 6) for wave in (np.sin, np.cos)]
-    patterns = np.stack(waves + [(x - 0.5) ** d for d in (1, 2, 3)], axis=-1)
+    """The paper's Algorithm 1 in plain NumPy, by running sums in blocks that stay in the cache."""
     amplitudes = sigma * np.outer([0.5, 1, 2, 3, 5, 8], [1, -1]).ravel()
-    means = (patterns[..., None] * amplitudes).reshape(*x.shape, -1)
-    gains = (2 * residual[..., None] * means - means**2) / (2 * sigma**2)
-    return logsumexp(gains.cumsum(axis=-2), axis=-1) - np.log(means.shape[-1])
+    weights = np.vstack([np.kron(np.eye(13), a) for a in (amplitudes, -(amplitudes**2) / 2)])
+    weights /= sigma**2
+    log_e = np.empty(x.shape)
+    for run in np.ndindex(x.shape[:-1]):
+        score = information = np.zeros((1, 13))
+        for start in range(0, x.shape[-1], 512):
+            block = (*run, slice(start, start + 512))
+            waves = [wave(j * np.pi * x[block]) for j in range(1, 6) for wave in (np.sin, np.cos)]
+            patterns = np.stack(waves + [(x[block] - 0.5) ** d for d in (1, 2, 3)], axis=-1)
+            score = score[-1] + (residual[block][:, None] * patterns).cumsum(axis=0)
+            information = information[-1] + (patterns**2).cumsum(axis=0)
+            wealth = np.hstack([score, information]) @ weights
+            highest = wealth.max(axis=-1, keepdims=True)
+            relative = np.exp(np.maximum(wealth - highest, -100, out=wealth), out=wealth)
+            log_e[block] = highest[:, 0] + np.log(relative.mean(axis=-1))
+    return log_e
 
 
 def records(_: Path) -> None:

@@ -40,11 +40,16 @@ class SceneMeans(NamedTuple):
     #: The means of σ and of the tolerance.
     sigma: Array
     tolerance: Array
-    #: The number of observations, and the mean of the modelled speed, or 0.
-    count: Array
-    speed: Array
-    #: The standard error that the scatter of the residuals within the scene gives their mean.
-    scatter: Array
+    #: These are known only where the robust test may need them. They are the number of
+    #: observations, the mean of the modelled speed or 0, and the standard error that the scatter
+    #: of the residuals within the scene gives their mean.
+    count: Array = None
+    speed: Array = None
+    scatter: Array = None
+
+    @property
+    def known(self) -> tuple[Array, ...]:
+        return tuple(values for values in self if values is not None)
 
 
 @dataclass(frozen=True)

@@ -58,7 +58,7 @@ def result_for_check(result: xr.Dataset) -> xr.Dataset:
 
 
 def regions_2(table: xr.Dataset) -> xr.Dataset:
-    """Add to a table of format 1 each scene's dates, count and speed, as far as they are known."""
+    """Add each scene's dates, count and speed to a table that lacks them, as in format 1."""
     if "scene_count" in table:
         return table
     sequence = table.attrs["scene_dim"]
@@ -75,13 +75,11 @@ def regions_2(table: xr.Dataset) -> xr.Dataset:
     count = table.sizes.get(sequence, 1)
     dates = spans(table, sequence if sequence != "obs" else "time")
     sides = np.full((2, count), np.nan) if dates is None else [np.resize(d, count) for d in dates]
+    pairs = ("paired_scene", "pair_field"), _pairs.describe(bias, np.array(sides)).table()
     return table.drop_vars("overall_scenes").assign(
         scene_count=counts(bias, table["n_obs"]),
         scene_speed=0 * bias,
         scene_scatter=0 * bias,
         overall_scenes=xr.Variable.concat([overall.variable, added], "scene_field"),
-        scene_pairs=(
-            ("paired_scene", "pair_field"),
-            _pairs.describe(bias, np.array(sides)).table(),
-        ),
+        scene_pairs=table.variables.get("scene_pairs", pairs),
     )

@@ -57,6 +57,8 @@ class Observations:
     groups: np.ndarray | None = None
     #: By name, whatever else a part of the reduction needs beside each block.
     extras: Mapping[str, Array] = field(default_factory=dict)
+    #: For the slabs of one block: what has been worked out from their pixels alone.
+    memo: dict[Any, Any] | None = None
 
     @property
     def arrays(self) -> tuple[Array, ...]:

@@ -65,7 +65,7 @@ def _merged(patches: list[Patch], combine: int) -> list[Patch]:
     width = patches[0].values.shape[-1]
     rows = np.concatenate([patch.rows for patch in patches])
     rows = np.flatnonzero(np.bincount(rows[rows >= 0]))
-    starts = np.unique(np.concatenate([patch.targets[:, 1] for patch in patches]))
+    starts = np.flatnonzero(np.bincount(np.concatenate([p.targets[:, 1] for p in patches])))
     held = sum(patch.rows.size + patch.values.size for patch in patches)
     if held <= 2 * len(rows) * (1 + width * len(starts)):
         return patches

@@ -40,7 +40,9 @@ class Sample:
         part = slab.pick(dict(enumerate(positions, step))).placed()
         seen = part.seen()
         arrays = (part.residual, part.sigma, part.extras.get(SAMPLED_MODEL, 0.0))[: self.fields]
-        fields = np.stack([np.where(seen, array, 0.0) for array in arrays], axis=-1)
+        fields = np.zeros((*seen.shape, self.fields))
+        for field, array in enumerate(arrays):
+            np.copyto(fields[..., field], array, where=seen)
         rows = np.arange(math.prod(slab.residual.shape[: step + 1]))
         rows = rows.reshape(-1, slab.residual.shape[step])[:, positions[0]].ravel()
         # Sampled positions that follow each other along the last axis make one piece.

@@ -130,7 +130,7 @@ def reduce_block(
     if not block.residual.size:
         return sums
     kind = np.float32 if block.residual.dtype == np.float32 else np.float64
-    block = replace(block, residual=packed(block.residual, kind))
+    block = replace(block, residual=packed(block.residual, kind), memo={})
     for positions in _slabs(block):
         tables: Patches = {}
         if COUNTS in layouts:

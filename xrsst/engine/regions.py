@@ -150,12 +150,22 @@ def cells_of(slab: Observations, layers: tuple[str, ...]) -> tuple[np.ndarray, l
 
     A cell's pixels have the same label in every layer, so each pixel is added up only once.
     """
+    # The slabs of a block mostly have the very same labels, which lie at the same address.
+    labels = [slab.extras[name] for name in layers]
+    key = [(layer.ctypes.data, layer.shape, layer.strides) for layer in labels]
+    memo = {} if slab.memo is None else slab.memo
+    if layers not in memo or memo[layers][0] != key:
+        memo[layers] = key, labels, _cells_of(slab, layers)
+    return memo[layers][-1]
+
+
+def _cells_of(slab: Observations, layers: tuple[str, ...]) -> tuple[np.ndarray, list[np.ndarray]]:
     pixels = math.prod(slab.residual.shape[slab.tests + 1 :])
     labelled = [slab.by_pixel(slab.extras[name], np.int32) for name in layers]
     *labelled, _ = np.broadcast_arrays(*labelled, np.empty((1, pixels), bool))
     begins: Array = np.zeros(labelled[0].shape, bool)
     begins[:, :1] = True
-    for layer in labelled:
+    for layer in (layer for layer in labelled if layer.strides[1]):
         begins[:, 1:] |= layer[:, 1:] != layer[:, :-1]
     at = np.flatnonzero(begins)
     row, start = np.divmod(at, pixels)

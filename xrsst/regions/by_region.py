@@ -129,7 +129,7 @@ def _reduce(
     earlier = 0 if saved is None else int(saved.attrs["scenes"])
     weighing = null_of(noise).weighing(noise)
     regions = Regions.of(
-        roles, given, tolerance, weighing, earlier=earlier, with_speed=rule.replays
+        roles, given, tolerance, weighing, earlier=earlier, for_robust=rule.replays
     )
     questions = [regions.question]
     if not is_record(roles):

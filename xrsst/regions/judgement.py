@@ -46,7 +46,7 @@ class Judged(NamedTuple):
 
 def judge(scenes: RegionScenes, rule: Rule, alpha: float) -> Judged:
     """Judge every region, lazily if the scenes are lazy."""
-    arrays = [*(np.swapaxes(values, -1, -2) for values in scenes.means), scenes.totals]
+    arrays = [*(np.swapaxes(values, -1, -2) for values in scenes.means.known), scenes.totals]
     if lazy.is_lazy(*arrays):
         lead = arrays[0].chunks[:-2] if lazy.is_lazy(arrays[0]) else (-1,) * len(scenes.tests)
         arrays[0] = lazy.chunked(arrays[0], (*lead, max(1, BUDGET // max(scenes.count, 1)), -1))
@@ -58,7 +58,7 @@ def judge(scenes: RegionScenes, rule: Rule, alpha: float) -> Judged:
 
 def series_of(scenes: RegionScenes) -> Series:
     """Return scenes that are in memory as a rule takes them."""
-    means = SceneMeans(*(np.swapaxes(values, -1, -2) for values in scenes.means))
+    means = SceneMeans(*(np.swapaxes(values, -1, -2) for values in scenes.means.known))
     totals = RegionTotals(*np.moveaxis(scenes.totals, -1, 0))
     return Series(means, totals, Pairs.of(scenes.pairs), scenes.has_sigma)
 
@@ -82,7 +82,7 @@ def untested(totals: np.ndarray) -> Judged:
 
 def judged(series: Series, evidence: RegionEvidence, rule: Rule) -> Judged:
     """Put a rule's evidence together with the plain figures of each region."""
-    totals, speed = series.totals, series.scenes.speed
+    totals = series.totals
     with np.errstate(divide="ignore", invalid="ignore"):
         excess = np.maximum(np.abs(evidence.bias) - series.mean_tolerance, 0)
         sigma = series.average(series.scenes.sigma) if series.has_sigma else np.nan
@@ -95,13 +95,18 @@ def judged(series: Series, evidence: RegionEvidence, rule: Rule) -> Judged:
             np.sqrt(totals.squares / totals.count),
             totals.weighted_squares / totals.count,
             excess / (_EXPLAINED * sigma),
-            # Tables of the first format do not know the speed in their scenes.
-            series.average(speed) / np.maximum(series.average(speed > 0), 1e-300),
+            np.nan if series.scenes.speed is None else _speed(series),
             evidence.onset,
             evidence.since,
             _scatter(series, np.asarray(evidence.onset)) if rule.trusts_errors else 1.0,
         )
     return Judged(*[*(np.where(totals.count > 0, f, np.nan) for f in fields), totals.count])
+
+
+def _speed(series: Series) -> np.ndarray:
+    """Average it over the scenes that have one, which those of the first format do not."""
+    speed = series.scenes.speed
+    return series.average(speed) / np.maximum(series.average(speed > 0), 1e-300)
 
 
 def flags(scenes: RegionScenes, judged: Judged, alpha: float, *, allow_none: bool = False) -> Array:

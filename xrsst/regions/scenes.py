@@ -90,7 +90,10 @@ class RegionScenes:
             for name, values in later.labels.items()
             if name in self.labels
         }
-        joined = (np.concatenate(both, -2) for both in zip(first.means, second.means, strict=True))
+        joined = (
+            np.concatenate(both, -2)
+            for both in zip(first.means.known, second.means.known, strict=True)
+        )
         return replace(
             second,
             means=SceneMeans(*joined),
@@ -120,7 +123,9 @@ class RegionScenes:
         if np.array_equal(rows, np.arange(len(self.regions))):
             return replace(self, regions=regions)
         known, at = np.append(rows >= 0, True), np.append(rows, -1)
-        means = SceneMeans(*(np.where(known, values[..., at], np.nan) for values in self.means))
+        means = SceneMeans(
+            *(np.where(known, values[..., at], np.nan) for values in self.means.known)
+        )
         totals = self.totals[..., at, :] * known[:, None]
         return replace(self, means=means, totals=totals, regions=regions)
 

@@ -43,6 +43,8 @@ class Regions:
     question: Question
     #: For a record of dated points, which is one step: the number of each point's date.
     dates: xr.Variable | None
+    #: Whether the means include what only the robust test needs.
+    for_robust: bool
 
     @classmethod
     def of(
@@ -53,7 +55,7 @@ class Regions:
         weighing: Weighing,
         *,
         earlier: int = 0,
-        with_speed: bool = False,
+        for_robust: bool = False,
         turn: bool = False,
     ) -> "Regions":
         """Place the regions on a batch that follows ``earlier`` scenes.
@@ -81,12 +83,12 @@ class Regions:
         if turn and "modelled" in roles.extras and list(labels) == TURNED[UNTURNED]:
             part = replace(part, turned_axis=roles.tests.index(COMPONENT))
             extras["flow"] = roles.extras["modelled"]
-        elif (with_speed or limit.share) and (speed := roles.speed) is not None:
+        elif (for_robust or limit.share) and (speed := roles.speed) is not None:
             extras["speed"] = speed
         elif not {*roles.sigma.dims, *limit.values.dims} & {*roles.pooled}:
             part = replace(part, plain=not turn)
         whole = weighing.covariance and partial(_variances, part, weighing.covariance)
-        return cls(located, limit, weighing, Question(part, extras, whole), dates)
+        return cls(located, limit, weighing, Question(part, extras, whole), dates, for_robust)
 
     def components(self, stats: SceneStats) -> list[str] | None:
         """Return the components that hold any observation, if the residuals were turned."""
@@ -126,9 +128,10 @@ class Regions:
                 at = [every.index(component) for component in components]
                 variances = np.take(variances, at, stats.roles.tests.index(COMPONENT))
             arrays.append(self._by_date(variances, tail=0))
-        of_rows = partial(_means, self.weighing.power, self.tolerance.share)
+        fields = len(SceneMeans._fields) - len(SceneMeans._field_defaults) * (not self.for_robust)
+        of_rows = partial(_means, self.weighing.power, self.tolerance.share, fields)
         of_scenes = partial(lazy.in_stretches, of_rows, tests + 1)
-        fields, regions = len(SceneMeans._fields), terms.shape[-2]
+        regions = terms.shape[-2]
         means = lazy.over_tests(of_scenes, tests + 1, (fields, regions), *arrays)
         totals = lazy.summed_over_steps(_totals, tests, (regions, len(RegionTotals._fields)), terms)
         return SceneMeans(*(means[..., field, :] for field in range(fields))), totals
@@ -168,7 +171,9 @@ def _variances(
     return {_VARIANCES: region_variance.variances(observations, layers, part.regions, covariance)}
 
 
-def _means(power: int, share: float, table: np.ndarray, variances: Any = None) -> np.ndarray:
+def _means(
+    power: int, share: float, fields: int, table: np.ndarray, variances: Any = None
+) -> np.ndarray:
     terms = RegionTerms.of(table)
     if variances is not None:
         error = np.sqrt(variances)
@@ -176,12 +181,13 @@ def _means(power: int, share: float, table: np.ndarray, variances: Any = None) -
         error = terms.sigma if power == 1 else np.sqrt(terms.variance)
     count = np.where(terms.count > 0, terms.count, np.nan)
     tolerance = terms.tolerance + share * terms.speed if share else terms.tolerance
-    means = np.empty((*count.shape[:-1], len(SceneMeans._fields), count.shape[-1]))
-    scatter = np.sqrt(np.maximum(terms.squares - terms.residual**2 / count, 0))
-    # Among many observations, one that is alone in its region cannot be told from an outlier.
-    is_alone = (count == 1) & (count[..., -1:] >= _MANY)
-    scatter = np.where(is_alone, np.abs(terms.residual), scatter)
-    sums = terms.residual, error, terms.sigma, tolerance, count**2, terms.speed, scatter
+    sums = [terms.residual, error, terms.sigma, tolerance]
+    if fields > len(sums):
+        scatter = np.sqrt(np.maximum(terms.squares - terms.residual**2 / count, 0))
+        # Among many observations, one that is alone in its region cannot be told from an outlier.
+        is_alone = (count == 1) & (count[..., -1:] >= _MANY)
+        sums += [count**2, terms.speed, np.where(is_alone, np.abs(terms.residual), scatter)]
+    means = np.empty((*count.shape[:-1], fields, count.shape[-1]))
     for field, values in enumerate(sums):
         np.divide(values, count, out=means[..., field, :])
     return means

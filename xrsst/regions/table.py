@@ -79,7 +79,7 @@ def pack(
     )
     units = {"units": attrs["residual_units"]} if attrs["residual_units"] else {}
     each, steps = (*dims, "region"), () if scenes.sequence is None else (scenes.sequence,)
-    means = [values if steps else values[..., 0, :] for values in scenes.means]
+    means = [values if steps else values[..., 0, :] for values in scenes.means.known]
     judged = judged._replace(n_obs=judged.n_obs.astype(np.int64))
     variables: dict[Any, Any] = {
         name: (
@@ -88,9 +88,10 @@ def pack(
             {"long_name": meaning, **(units if dimensional else {})},
         )
         for name, (meaning, dimensional) in _COLUMNS.items()
+        if name != "speed" or scenes.means.speed is not None
     }
     variables["flagged"] = each, flagged, {"long_name": "wrong by more than the tolerance"}
-    for name, values in zip(_SCENES, means, strict=True):
+    for name, values in zip(_SCENES, means, strict=False):
         variables[name] = (
             (*dims, *steps, "region"),
             values[..., :-1],
@@ -156,7 +157,7 @@ def continued(
     resume.check_same(
         saved, batch.attrs | judged_by, _FIXED, saved["overall_sums"], tests, roles.sequence
     )
-    return read(saved, tests).then(batch)
+    return read(saved, tests, len(batch.means.known)).then(batch)
 
 
 def with_components(table: xr.Dataset, components: list[str]) -> xr.Dataset:
@@ -167,7 +168,9 @@ def with_components(table: xr.Dataset, components: list[str]) -> xr.Dataset:
     return table.reindex({COMPONENT: np.array(components, object)}, fill_value=empty)
 
 
-def read(table: xr.Dataset, tests: xr.DataArray | None = None) -> RegionScenes:
+def read(
+    table: xr.Dataset, tests: xr.DataArray | None = None, fields: int = len(_SCENES)
+) -> RegionScenes:
     """Return a table's scenes, with its tests in the order of ``tests`` if that is given."""
     sequence = table.attrs["scene_dim"] or None
     if (table.sizes.get(sequence, 1), table.sizes.get("region")) != (
@@ -190,7 +193,7 @@ def read(table: xr.Dataset, tests: xr.DataArray | None = None) -> RegionScenes:
     overall = over_scenes("overall_scenes", "scene_field")
     means = (
         np.concatenate([over_scenes(name, "region"), overall[..., [field]]], -1)
-        for field, name in enumerate(_SCENES)
+        for field, name in enumerate(_SCENES[:fields])
     )
     whole = aligned("overall_sums", "region_term")[..., None, :]
     return RegionScenes(

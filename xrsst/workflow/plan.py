@@ -92,7 +92,7 @@ class Plan:
             0 if tolerance is None else tolerance,
             self.bettors.weighing,
             earlier=0 if table is None else int(table.attrs["scenes"]),
-            with_speed=True,
+            for_robust=True,
             turn=True,
         )
 
