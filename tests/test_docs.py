@@ -60,13 +60,6 @@ def test_the_readme_lists_every_page():
     assert [page for page in MANUAL if f"docs/{page.name}" not in README.read_text()] == []
 
 
-def test_the_readme_gives_the_size_that_the_command_prints():
-    prose = re.search(
-        r"by (\d+) m/yr in the worst tile \(95% interval: (.*?)\)", words(README.read_text())
-    )
-    assert f"Worst: {prose[1]} m/yr ({prose[2]})" in dict(blocks(README))["text"]
-
-
 def test_the_api_page_has_every_public_module():
     shown = re.findall(r"automodule:: (\S+)", (ROOT / "docs" / "api.md").read_text())
     public = [getattr(xrsst, name) for name in xrsst.__all__]

@@ -44,7 +44,8 @@ def test_the_installed_command_checks_a_model_and_resumes():
     assert "bias" in Path("regions.csv").read_text()
     before = xr.open_zarr("r.zarr").attrs["steps"]
     resumed = printed(SAMPLE[0], "--resume", "r.zarr", "--end", "2030")
-    assert resumed["rejected"] and xr.open_zarr("r.zarr").attrs["steps"] > before
+    assert resumed["n_obs"] == printed(*SAMPLE)["n_obs"]
+    assert xr.open_zarr("r.zarr").attrs["steps"] > before
 
 
 def test_the_poisson_model_needs_no_extra():
