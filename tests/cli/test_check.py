@@ -216,7 +216,8 @@ def test_greenland(check, real_data):
         *("--sigma", "velsurf_mag_error", "--bank", "paper", "--noise", "gaussian", "--json"),
     )
     assert found["n_obs"] == 19_926 and found["log_e"] > 1e6
-    assert found["patterns"][0]["pattern"] == "sin(πx)"
+    # Over the ice's extent, plain sums give these two the largest Σpz/√Σp²: -2,483 and 2,141.
+    assert [each["pattern"] for each in found["patterns"][:2]] == ["cos(4πx)", "sin(πx)"]
 
 
 def test_the_real_its_live_cube_in_three_batches(check, real_data):

@@ -73,7 +73,7 @@ def test_the_page_says_what_the_check_found(report):
 
 
 def test_a_doubtful_verdict_has_its_caveats_on_the_first_screen_of_a_phone(report):
-    page, found = report(*GLACIER)
+    page, found = report(*GLACIER, "--noise", "gaussian")
     page.set_viewport_size({"width": 380, "height": 800})
     assert "Unreliable" in page.inner_text("#verdict")
     assert page.locator("#caveats li").all_inner_texts() == found["caveats"] != []
@@ -89,7 +89,7 @@ def test_the_first_screen_says_where_and_by_how_much(report):
     assert "lower glacier" in page.inner_text("#verdict")
     drawn = page.get_by_alt_text("The bias of each region").first.bounding_box()
     assert drawn["y"] + drawn["height"] < 900
-    assert int(cells(page, "worst")[0][2]) == round(found["regions"]["worst"][0]["bias"])
+    assert float(cells(page, "worst")[0][2]) == round(found["regions"]["worst"][0]["bias"], 1)
     assert page.get_by_alt_text("The residual by date").count() == 1
 
 

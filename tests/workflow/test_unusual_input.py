@@ -115,9 +115,9 @@ def test_one_patch_of_false_matches_makes_no_confident_flag(onset):
         with pytest.warns(ReliabilityWarning, match="only through a few scenes"):
             table = by_region(data, 500, onset=onset)
         assert table.flagged.any() and not table.reliable
-        for noise in (None, "any-correlation"):
+        for noise, verdict in ((None, "not rejected"), ("any-correlation", "unreliable")):
             found = check(data, tolerance=0, regions=500, onset=onset, noise=noise).to_dict()
-            assert found["verdict"] == "unreliable" and found["caveats"]
+            assert found["verdict"] == verdict and not found["regions"]["flagged"]
 
 
 def test_a_large_error_stands_out_from_scenes_that_scatter():

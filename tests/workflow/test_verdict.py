@@ -82,6 +82,20 @@ def test_a_hundredfold_surge_rejects_a_steady_model(options):
     assert findings.verdict == "rejected"
 
 
+@pytest.mark.parametrize(("speed", "is_blamed"), [(41.5, True), (400, False)])
+def test_the_maps_scale_is_blamed_only_for_an_error_of_its_size(speed, is_blamed):
+    """So far from the pole, this projection stretches distances by 4%."""
+    places = {"x": -3_285_000 + 100.0 * np.arange(20), "y": 180_000 + 100.0 * np.arange(20)}
+    series = pairs(24, vx=speed, vy=0, sigma=0.1).rename(
+        acquisition_date_img1="date1", acquisition_date_img2="date2", time="mid_date"
+    )
+    series["xcount_x"] = series["xcount_y"] = xr.ones_like(series.vx)  # As TICOI writes it.
+    observed, steady = (each.assign_coords(places) for each in (series, model(40, 0)))
+    findings = xrsst.check(observed, steady, crs=3413, model_crs=3413, noise="gaussian")
+    assert findings.verdict == "rejected"
+    assert any("map's scale" in caveat for caveat in findings.caveats) == is_blamed
+
+
 def patchy(size=1.0):
     return grid(size * np.kron(rng().normal(size=(15, 15)), np.ones((4, 4))))
 

@@ -337,7 +337,7 @@ def test_the_command_line_tells_a_true_mesh_from_a_wrong_one_and_resumes():
         stack[name] = stack[name].copy(data=part)
     model = series(np.array([0.0, 365]))
     save(model, "true.nc"), save(model.assign(vx=model.vx.copy(data=model.vx + 2)), "wrong.nc")
-    common = ("--sigma", "5", "--model")
+    common = ("--sigma", "5", "--noise", "gaussian", "--model")
     assert not printed(save(stack), *common, "true.nc")["rejected"]
     whole = printed("a.nc", *common, "wrong.nc", "--report", "report.html")
     assert whole["rejected"]
