@@ -146,6 +146,19 @@ def test_a_region_that_the_patterns_miss_rejects_only_on_strong_evidence():
         assert_consistent(findings)
 
 
+def test_offsets_that_single_pixels_keep_do_not_reject_through_their_regions():
+    data = grid(0.8 * rng().normal(size=(40, 20, 20)) + 0.6 * rng(1).normal(size=(20, 20)))
+    with warnings.catch_warnings(action="ignore"):
+        assert xrsst.by_region(data, 100).log_e.max() > np.log(400 * 400)
+    assert xrsst.check(data, regions=100, noise="any-correlation").verdict == "not rejected"
+
+
+def test_pairs_that_are_kept_although_they_may_share_images_cannot_reject_a_faint_error():
+    options = {"model": model(99.5), "noise": "gaussian"}
+    assert xrsst.check(pairs(), **options).verdict == "rejected"
+    assert xrsst.check(pairs(), **options, keep_all=True).verdict == "unreliable"
+
+
 def test_a_rough_error_on_one_map_is_rejected_with_its_tiles():
     error = 60 * rng(1).standard_normal((60, 60))
     error[:, 27:33] += 400
