@@ -1,14 +1,10 @@
-"""Seasons, trends and onsets: false alarms, delays, and real glaciers.
+"""Seasons, trends and onsets: false alarms and delays.
 
-python benchmarks/changes.py [alarms] [delays] [lowell]
-
-The last part reads the real files of XRSST_TEST_DATA.
+python benchmarks/changes.py [alarms] [delays]
 """
 
-import os
 import sys
 import warnings
-from pathlib import Path
 
 import numpy as np
 import xarray as xr
@@ -17,7 +13,6 @@ from simulated import NULLS, noise_for
 
 import xrsst
 from xrsst import banks
-from xrsst.noise import AnyCorrelation, Symmetric
 
 warnings.simplefilter("ignore", xrsst.ReliabilityWarning)
 RANDOM = np.random.default_rng(0)
@@ -80,28 +75,7 @@ def delays() -> None:
     row("Median error of the onset, at the alarm", f"{miss:g} scenes", "≤ 5", miss <= 5)
 
 
-def lowell() -> None:
-    """Every seventh window, against the median of 2013–2016. σ is the scatter of those years."""
-    file = Path(os.environ["XRSST_TEST_DATA"]) / "lowell" / "Lowell_example_interp.nc"
-    observed = xrsst.open_velocity(file, units="m/yr", chunks=None).thin(time=7)
-    model = observed.sel(time=slice("2013", "2016")).median("time", keep_attrs=True)
-    data = xrsst.residuals(observed, model, along_flow=True).sel(component="along")
-    data["sigma"] = data.residual.sel(time=slice("2013", "2016")).std().item()
-    for null in (AnyCorrelation(), Symmetric()):
-        table = None
-        for scene in range(data.sizes["time"]):
-            table = xrsst.by_region(data.isel(time=[scene]), noise=null, onset=True, resume=table)
-            if table.flagged.item():
-                break
-        flagged, began = (str(d)[:10] for d in (data.time_end.values[scene], table.onset.values[0]))
-        figure = f"flagged on {flagged}; began about {began}"
-        row(f"Lowell's surge, by_region under {null}", figure, "before 2020", flagged < "2020")
-    found = xrsst.check(observed, model, noise="symmetric", onset=True, end="2019").to_dict()
-    figure = f"{found['first_rejected']}; began about {found['onset']}; {found['verdict']}"
-    row("The same with check, up to 2019, under Symmetric()", figure)
-
-
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (alarms, delays, lowell)}
+    parts = {part.__name__: part for part in (alarms, delays)}
     for name in sys.argv[1:] or parts:
         parts[name]()

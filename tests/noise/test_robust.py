@@ -6,6 +6,7 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
 from situations import grid, rng
+from velocities import model, pairs
 
 import xrsst
 from xrsst.noise import Robust
@@ -94,6 +95,29 @@ def test_pairs_that_share_an_image_raise_no_alarm():
     data = series(values, 1.4 / years, time_start=days[first], time_end=days[second])
     assert xrsst.eprocess(data, noise=Robust()).rejected.mean() <= 0.05
     assert xrsst.eprocess(data + 1, noise=Robust()).rejected.mean() > 0.9
+
+
+def test_one_first_image_does_not_count_again_in_every_pair():
+    """Its own error is thrice that of the later images, and is in all of their pairs."""
+    days = np.datetime64("2000", "ns") + np.arange(41) * np.timedelta64(365 * 24 + 6, "h")
+    errors, years = rng().standard_normal((200, 41)), np.arange(1, 41)
+    values = (errors[:, 1:] - 3 * errors[:, :1]) / years
+    data = series(values, 3.2 / years, time_start=days[[0] * 40], time_end=days[1:])
+    assert xrsst.eprocess(data, noise=Robust()).rejected.mean() <= 0.05
+
+
+def test_running_means_count_once_where_they_overlap():
+    means = np.lib.stride_tricks.sliding_window_view(rng().normal(size=(200, 329)), 30, -1).mean(-1)
+    start = pd.date_range("2019", periods=300)
+    data = series(means, 30**-0.5, time_start=start, time_end=start + pd.Timedelta(days=30))
+    data.time_start.attrs["scene_kind"] = "mosaics"
+    assert xrsst.eprocess(data, noise=Robust()).rejected.mean() <= 0.05
+
+
+@pytest.mark.parametrize(("speed", "verdict"), [(5000, "not rejected"), (300, "rejected")])
+def test_a_pair_may_be_off_by_a_share_of_the_speed_whatever_its_sigma(speed, verdict):
+    observed = pairs(2, vx=speed + 400, sigma=1)
+    assert xrsst.check(observed, model(speed)).verdict == verdict
 
 
 @pytest.mark.parametrize(("sensor", "rejected"), [("L8", False), ("S1A", True)])

@@ -73,7 +73,8 @@ def test_a_series_and_a_ranking_set_false_matches_aside_too(noise):
 
 
 def test_a_length_that_was_set_aside_stays_so_for_later_batches():
-    data, is_long = archive()
+    """One pair that shows 60% of the speed would not be set aside by itself."""
+    data, is_long = archive(false=1800.0)
     is_early = data.acquisition_date_img2.dt.year.values < 2019
     first = xrsst.check(data.isel(time=is_early), model(SPEED, 0), regions=1000)
     one = data.isel(time=np.flatnonzero(is_long & ~is_early)[:1])
@@ -87,6 +88,12 @@ def test_a_rejection_by_false_matches_is_withdrawn_once_short_pairs_show_them():
     later = xrsst.check(data, model(SPEED, 0), resume=first.result)
     assert (first.verdict, later.verdict) == ("rejected", "unreliable")
     assert "52 pairs that were tested earlier are now known" in " ".join(later.caveats)
+
+
+def test_of_pairs_that_share_an_image_gaussian_noise_takes_only_one():
+    days = pd.date_range("2019", periods=11, freq="16D")
+    facts = xrsst.check(of_pairs(days[:-1], days[1:]), model(), noise="gaussian").to_dict()
+    assert facts["observations"]["set_aside"] == {"dependent": 5 * 2 * 400}
 
 
 def test_independent_pairs_drops_false_matches_and_prefers_the_informative():
