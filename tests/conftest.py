@@ -37,6 +37,14 @@ def drawn():
             plt.close("all")
 
 
+@pytest.fixture(scope="session", autouse=True)
+def cache_of_downloads(tmp_path_factory):
+    """Keep the tests out of the user's own cache."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XRSST_CACHE", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
 @pytest.fixture(scope="session")
 def real_data():
     """The folder of third-party velocity files."""

@@ -38,7 +38,8 @@ def register(commands: Any) -> None:
         "observed",
         nargs="+",
         metavar="OBSERVED",
-        help="residuals or a velocity product: NetCDF, Zarr, GeoTIFFs, a table, a folder or a URL",
+        help="residuals or a velocity product: NetCDF, Zarr, GeoTIFFs, a table, a folder or a URL; "
+        "or its-live, for ITS_LIVE's cubes under --mask",
     )
     groups = {name: parser.add_argument_group(name) for name in (READING, SCENES, TEST)}
     for name, option in OPTIONS.items():

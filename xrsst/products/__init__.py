@@ -8,10 +8,13 @@ from xrsst.products._conventions import is_velocity
 from xrsst.products._crs import as_text, find_crs
 from xrsst.products._load import FORMED, load, read_options
 from xrsst.products._options import parse_variables
+from xrsst.products._period import between
 from xrsst.products._remarks import Remark, gathered
-from xrsst.products.areas.masks import inside
+from xrsst.products.areas.masks import contents_at, inside
 from xrsst.products.areas.regions import EVERYWHERE, RegionMap, locate, tile_side
 from xrsst.products.areas.tiling import default_side
+from xrsst.products.files.paths import local
+from xrsst.products.its_live.joining import ITS_LIVE, cubes_for_a_check, open_its_live
 from xrsst.products.matching import false_matches
 from xrsst.products.matching.ensemble import members_of
 from xrsst.products.matching.independent import (
@@ -38,14 +41,18 @@ __all__ = [
     "BOUNDS",
     "EVERYWHERE",
     "FORMED",
+    "ITS_LIVE",
     "UNSORTED",
     "RegionMap",
     "Remark",
     "as_constant",
     "as_text",
+    "between",
     "bounds_of",
     "choose",
     "choose_independent",
+    "contents_at",
+    "cubes_for_a_check",
     "default_side",
     "false_matches",
     "find_crs",
@@ -55,8 +62,10 @@ __all__ = [
     "inside",
     "is_velocity",
     "load",
+    "local",
     "locate",
     "members_of",
+    "open_its_live",
     "open_velocity",
     "overlap",
     "overlapping_at_one_place",

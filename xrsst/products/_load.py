@@ -26,7 +26,7 @@ _SHARED = ("var", "date_order", "decimal", "encoding")
 
 def read_options(options: Mapping[str, Any]) -> tuple[ReadOptions, ReadOptions]:
     """Return how to read the observations and the model. The model's options begin with model_."""
-    own = {n: v for n, v in options.items() if not n.startswith("model") and n != "mask"}
+    own = {n: v for n, v in options.items() if not n.startswith(("model", "mask", "catalog"))}
     of_model = {n.removeprefix("model_"): v for n, v in options.items() if n.startswith("model_")}
     of_model |= {name: own[name] for name in _SHARED if name in own}
     own["sigma"] = _parse_sigma(own.get("sigma"))[1]

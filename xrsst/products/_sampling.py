@@ -24,6 +24,10 @@ from xrsst.products._crs import (
 _FLOAT32_STEP = float(np.finfo("f4").eps)
 
 
+class Apart(InputError):
+    """Something lies elsewhere than the observations."""
+
+
 @dataclass(frozen=True)
 class Places:
     """Where the observations are: the axes of a grid, or the coordinates of points."""
@@ -78,7 +82,7 @@ class Places:
     def apart(self, what: str, *axes: Any) -> InputError:
         """The error for something that lies elsewhere, given its x and y if they are at hand."""
         theirs = f", and the {what} {_extent(*axes)}" if axes else ""
-        return InputError(
+        return Apart(
             f"The {what} and the observations do not overlap. The observations span "
             f"{_extent(self.x, self.y)}{theirs}. Check the CRS of both, and give one that is "
             "missing or wrong with crs= (--crs, --model-crs)."

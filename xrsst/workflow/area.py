@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from xrsst import _input, _memory
+from xrsst import _input, _memory, remote
 from xrsst.engine import extent
 from xrsst.engine.lazy import is_lazy
 
@@ -43,10 +43,16 @@ def masked(data: xr.Dataset, inside: xr.Variable, *, crop: bool) -> xr.Dataset:
     return data
 
 
+def expect_reading(data: xr.Dataset) -> None:
+    """Have the chunks that these data need from any URL fetched many at a time."""
+    remote.expect(*(array.data for array in data.data_vars.values()))
+
+
 def loaded_if_small(data: xr.Dataset) -> xr.Dataset:
     """Load small data, and otherwise only a steady model and the errors of whole scenes."""
     limit = SMALL if _sides(data) else _SMALL_OFF_GRID
     if data["residual"].size <= limit and data.nbytes <= 2**29:  # A Jacobian may be far larger.
+        expect_reading(data)
         return data.compute()
     per_scene = [n for n in data if set(data[n].dims) <= {"component", "time"}]
     steady = [n for n in ("modelled",) if n in data and _is_steady_and_small(data[n])]

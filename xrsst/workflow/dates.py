@@ -1,9 +1,6 @@
 """The scenes that the options ``start``, ``end``, ``min_days`` and ``max_days`` leave."""
 
-import re
-
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from xrsst import products
@@ -12,9 +9,6 @@ from xrsst._pairs import DAY
 from xrsst._roles import spans
 from xrsst.workflow.caveats import Caveats
 from xrsst.workflow.settings import Settings
-
-#: In seconds: how far rounding may have moved a date.
-_ROUNDING = 1e-3
 
 
 def within(data: xr.Dataset, settings: Settings, caveats: Caveats) -> xr.Dataset:
@@ -26,9 +20,7 @@ def within(data: xr.Dataset, settings: Settings, caveats: Caveats) -> xr.Dataset
         raise InputError("Scenes cannot be chosen by date or length, as these data have no dates.")
     middle, span = (np.atleast_1d(side.values) for side in dates)
     first, last = middle - span / 2, middle + span / 2
-    # A mean over 2020 ends at the midnight that begins 2021, but an instant then is not in 2020.
-    kept = first >= _moment(settings.start, "start") - _ROUNDING
-    kept &= last <= _moment(settings.end, "end") + np.where(span > 0, _ROUNDING, -_ROUNDING)
+    kept = products.between(first, last, settings.start, settings.end)
     # Images of one orbit come some minutes early or late, so lengths count to the nearest day.
     days = np.round(span / DAY)
     kept &= (days >= _days(settings.min_days, 0)) & (days <= _days(settings.max_days, np.inf))
@@ -49,22 +41,6 @@ def within(data: xr.Dataset, settings: Settings, caveats: Caveats) -> xr.Dataset
         gaps = [name for name in ("observed", "residual") if name in data]
         return data.assign({name: data[name].where(False) for name in gaps})
     return products.take(data, dates[0].dims[0], np.flatnonzero(kept))
-
-
-def _moment(given: object, side: str) -> float:
-    """Return the start or end of a year, a month, a day or an instant, in seconds since 1970."""
-    if given is None:
-        return -np.inf if side == "start" else np.inf
-    text = str(given).removesuffix(" 00:00:00")
-    try:
-        if not re.match(r"\d{4}(-|$)", text):
-            raise ValueError
-        period = pd.Period(text)
-    except ValueError:
-        raise InputError(
-            f"--{side} must be a date as 2019, 2019-04 or 2019-04-15, not {given!r}."
-        ) from None
-    return float((period if side == "start" else period + 1).start_time.timestamp())
 
 
 def _days(given: float | str | None, default: float) -> float:

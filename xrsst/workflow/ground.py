@@ -43,6 +43,7 @@ def residuals(data: xr.Dataset, settings: Settings, reading: dict[str, Any]) -> 
     data = data.assign(residual=residual).drop_vars("inside")
     if (runs := products.members_of(data)) is not None:
         data = data.median([runs])
+    area.expect_reading(data)
     return data.compute() if data["residual"].size <= 2 * _MOST_CELLS else data
 
 

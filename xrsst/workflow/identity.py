@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from xrsst import remote
 from xrsst._store import ZARR_MARKERS
-from xrsst.products import parse_variables
+from xrsst.products import contents_at, parse_variables
 from xrsst.workflow.settings import OPTIONS
 
 IN_MEMORY = "an object in memory"
@@ -39,8 +40,8 @@ def identity(name: str, value: Any) -> Identity:
         return Identity(text if is_period else plain(name, text), "")
     if text == IN_MEMORY:
         return Identity(text, _of_values(value))
-    files = [file for piece in pieces(text) for path in _files(piece) for file in _members(path)]
-    return Identity(plain(name, text), " ".join(map(_of_file, files)))
+    hashes = [each for piece in pieces(text) for each in _of_files(piece)]
+    return Identity(plain(name, text), " ".join(hashes))
 
 
 def as_text(value: Any) -> str:
@@ -71,7 +72,8 @@ def plain(name: str, text: str) -> str:
 def pieces(text: str) -> list[str]:
     """Return the paths of a list that was joined by commas, or else the text itself."""
     parts = text.split(",")
-    return parts if not _files(text) and all(map(_files, parts)) else [text]
+    is_list = all(remote.is_url(part) or _files(part) for part in parts)
+    return parts if is_list and not _files(text) else [text]
 
 
 def _without_part(text: str) -> tuple[str, str]:
@@ -99,6 +101,12 @@ def _members(name: str) -> list[Path]:
     path = Path(name)
     is_store = not path.is_dir() or any((path / marker).exists() for marker in ZARR_MARKERS)
     return [path] if is_store else sorted(path.glob("[!.]*"))
+
+
+def _of_files(text: str) -> list[str]:
+    if remote.is_url(text):
+        return [each if isinstance(each, str) else _of_file(each) for each in contents_at(text)]
+    return [_of_file(file) for path in _files(text) for file in _members(path)]
 
 
 def _of_file(path: Path) -> str:

@@ -1,13 +1,15 @@
 """Opening the observations, the model and the masks of a check, lazily and once."""
 
 import json
-from dataclasses import dataclass
+import os
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xrsst import products
+from xrsst._errors import InputError
 from xrsst.banks import Bank
 from xrsst.workflow import area, dates, fit, ground
 from xrsst.workflow.area import Area
@@ -68,6 +70,7 @@ def open_inputs(settings: Settings, earlier: Earlier, caveats: Caveats) -> Input
         "in_order": as_they_are,
     }
     with products.gathered() as remarks:
+        settings = _with_its_live(settings, reading.get("catalog"))
         data = products.load(settings.observed, **reading)
         is_formed = data.attrs.pop(products.FORMED, False) and fitted["jacobian"] is None
         data = data[
@@ -85,7 +88,27 @@ def open_inputs(settings: Settings, earlier: Earlier, caveats: Caveats) -> Input
     if "sigma" not in data:
         sigma = earlier.attrs.get(_GROUND_SIGMA) or ground.scatter(rock, settings)
         data, rock = _with_sigma(data, rock, sigma, caveats)
+    area.expect_reading(data)
     return Inputs(data, spanned, rock, remarks, fitted)
+
+
+def _with_its_live(settings: Settings, catalog: Any) -> Settings:
+    """Put the cubes under the mask and the stable ground in place of the word that names them."""
+    given = settings.observed
+    word = given[0] if isinstance(given, list | tuple) and len(given) == 1 else given
+    is_named = isinstance(word, str) and word == products.ITS_LIVE
+    if not is_named or (catalog is None and os.path.exists(word)):
+        if catalog is not None and settings.resume is None:
+            raise InputError(f"--catalog is only for the observations {products.ITS_LIVE}.")
+        return settings
+    if settings.mask is None or settings.model is None:
+        raise InputError(
+            f"{word} needs the area to read and a model to test, as in: xrsst check {word} "
+            "--mask glacier.gpkg --model run.nc"
+        )
+    masks = {"mask": settings.mask, "stable": settings.stable}
+    cubes, masks = products.cubes_for_a_check(masks, catalog, settings.start, settings.end)
+    return replace(settings, observed=cubes, **masks)
 
 
 def _has_own_arrays(settings: Settings) -> bool:

@@ -1,14 +1,17 @@
 """Which observations lie inside a mask: an array, a raster or an outline."""
 
 import os
+import re
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from xrsst import remote
 from xrsst._errors import InputError, require
 from xrsst.products import _blocks
-from xrsst.products._crs import find_crs, with_crs
+from xrsst.products._crs import Crs, find_crs, with_crs
 from xrsst.products._options import ReadOptions, Source, find, listing, named
 from xrsst.products._sampling import Places, sample
 from xrsst.products.areas import outlines
@@ -54,13 +57,31 @@ def _is_on_the_stack(mask: Any) -> bool:
 
 def file_and_part(given: str | os.PathLike[str], what: str) -> tuple[str, str | None]:
     """From ``FILE`` or ``FILE:NAME``."""
-    path, part = os.path.expanduser(os.fspath(given)), None
+    path, part = os.path.expanduser(os.fspath(given).removeprefix("file://")), None
     head, _, tail = path.rpartition(":")
+    if remote.is_url(path):
+        # The colons of a protocol, a port or a chain follow no file's ending.
+        has_part = bool(re.search(r"://.*/.*\.\w+/?(\?.*)?(?<!:)$", head)) and "/" not in tail
+        return (head, tail) if has_part else (path, None)
     if not os.path.exists(path) and os.path.exists(head):
         path, part = head, tail
-    if "://" not in path and not os.path.exists(path):
+    if not os.path.exists(path):
         raise InputError(f"{what} {path} does not exist. Check the path.")
     return path, part
+
+
+def contents_at(url: str) -> list[Path | str]:
+    """Return the copy of each file at a URL; or, for what is not copied, a name for its version."""
+    url = file_and_part(url, "The file")[0]
+    contents: list[Path | str] = []
+    for file in [url] if outlines.is_outline_file(url) else map(str, paths.items(url)):
+        if not remote.is_url(file):
+            contents.append(Path(file))
+        elif (version := remote.version_of(file)) is not None:
+            contents.append(version)
+        elif isinstance(copy := paths.local(file), remote.Copy):
+            contents.append(Path(copy))
+    return contents
 
 
 def raster(path: str, name: str | None) -> xr.DataArray:
@@ -70,6 +91,27 @@ def raster(path: str, name: str | None) -> xr.DataArray:
     return with_crs(data, find_crs(data))[_chosen(source, name)]
 
 
+def extent(mask: Any) -> tuple[np.ndarray, np.ndarray, Crs | None]:
+    """Return the least and the greatest x and y of what a raster mask holds, and its CRS."""
+    if isinstance(mask, str | os.PathLike):
+        path, part = file_and_part(mask, "The mask")
+        source = _opened(path)
+    else:
+        part = None
+        data = mask if isinstance(mask, xr.Dataset) else mask.to_dataset(name="mask")
+        source = Source(data, "the mask")
+    nowhere = Places(np.zeros(1), np.zeros(1), (), (), None, None, True)
+    field, grid = on_its_grid(source, _chosen(source, part), nowhere)
+    flags = _as_flags(field).values
+    if not flags.any():
+        raise InputError(f"{source.name} holds no pixel. It must be 1 inside the area.")
+    ends = []
+    for axis, is_used in ((grid.x, flags.any(axis=0)), (grid.y, flags.any(axis=1))):
+        half = abs(np.diff(axis)).max(initial=0) / 2
+        ends.append(np.array([axis[is_used].min() - half, axis[is_used].max() + half]))
+    return ends[0], ends[1], grid.crs
+
+
 def numbers_at(data: xr.Dataset, numbers: xr.DataArray) -> xr.Variable:
     """A field of whole numbers at the observations, and −1 outside it."""
     found = _from_array(data, numbers)
@@ -77,9 +119,9 @@ def numbers_at(data: xr.Dataset, numbers: xr.DataArray) -> xr.Variable:
 
 
 def _opened(path: str) -> Source:
-    is_raster = paths.kind_of(path) == "geotiff"
-    opened = open_raster(path) if is_raster else paths.open_store(path, decode_times=False)
-    return Source(opened, paths.name_of(path))
+    if paths.kind_of(path) == "geotiff":
+        return Source(open_raster(paths.local(path)), paths.name_of(path))
+    return Source(paths.open_store(path, decode_times=False), paths.name_of(path))
 
 
 def _chosen(source: Source, name: str | None) -> str:

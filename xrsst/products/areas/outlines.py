@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xrsst import remote
 from xrsst._errors import InputError, require
 from xrsst.products import _blocks
 from xrsst.products._crs import Projection, around, as_text, is_geographic, projection
@@ -21,14 +22,16 @@ _TRACED = 400
 
 
 def is_outline_file(path: str) -> bool:
-    return path.lower().endswith(_SUFFIXES)
+    return (remote.file_name(path) if remote.is_url(path) else path).lower().endswith(_SUFFIXES)
 
 
 def read(path: str, layer: str | None) -> Any:
     geopandas = require("geopandas", "geo")
+    file = remote.here(remote.copied(path)) if remote.is_url(path) else path
+    path = remote.shown(path)
     try:
-        layers = geopandas.list_layers(path).dropna()["name"].tolist()
-        frame = geopandas.read_file(path, layer=layer or layers[0])
+        layers = geopandas.list_layers(file).dropna()["name"].tolist()
+        frame = geopandas.read_file(file, layer=layer or layers[0])
     except (OSError, RuntimeError, ValueError, IndexError) as error:
         raise InputError(f"{path} cannot be read as an outline ({error}).") from error
     if len(layers) > 1 and layer is None:
@@ -48,7 +51,7 @@ def polygons(shapes: Any, places: Places, name: str) -> pd.Series:
     shapes = shapes.dropna().force_2d()
     crs = _stated_crs(shapes, places)
     on_degrees = is_geographic(places.crs)
-    in_degrees = on_degrees and _could_be_degrees(shapes) if crs is None else crs.is_geographic
+    in_degrees = on_degrees and could_be_degrees(shapes) if crs is None else crs.is_geographic
     if in_degrees and places.crs is None:
         raise InputError(
             f"{name} is in longitude and latitude, but the observations have no CRS. Give it, as "
@@ -80,10 +83,10 @@ def _stated_crs(shapes: Any, places: Places) -> Any:
         return crs
     # GeoJSON without a CRS claims to be in degrees, as "undefined geographic" does.
     is_undefined = crs.name.lower().startswith("undefined") and places.crs is None
-    return crs if _could_be_degrees(shapes) and not is_undefined else None
+    return crs if could_be_degrees(shapes) and not is_undefined else None
 
 
-def _could_be_degrees(shapes: Any) -> bool:
+def could_be_degrees(shapes: Any) -> bool:
     bounds = abs(np.nan_to_num(shapes.bounds.to_numpy(float)))
     return bool((bounds <= np.array([360, 90, 360, 90]) + 1e-3).all())
 

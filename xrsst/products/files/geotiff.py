@@ -13,6 +13,7 @@ import xarray as xr
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
+from xrsst import remote
 from xrsst._errors import InputError, require
 from xrsst.products._conventions import VALUE_NAMES
 from xrsst.products._crs import with_crs
@@ -123,7 +124,7 @@ def sources_of(file: str) -> list[str]:
 def _opened(file: str) -> Iterator[Any]:
     rasterio = require("rasterio", "geo")
     try:
-        with rasterio.open(file) as raster:
+        with rasterio.open(remote.here(file)) as raster:
             yield raster
     except rasterio.errors.RasterioError as error:
         raise InputError(f"{file} cannot be read ({error}). Check that it is whole.") from error

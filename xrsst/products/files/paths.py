@@ -5,23 +5,29 @@ import os
 import re
 import warnings
 from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
-from xrsst import _store
+from xrsst import _store, remote
 from xrsst._errors import InputError
 from xrsst.products import meshes
+from xrsst.products._conventions import is_velocity
 from xrsst.products._options import ReadOptions, Source
-from xrsst.products.files import bands, remote, workbook
+from xrsst.products.files import bands, workbook
 from xrsst.products.files.geotiff import open_scenes, sources_of
 from xrsst.products.files.table import read_table
 
 Paths = str | os.PathLike[str] | xr.Dataset | xr.DataArray | Iterable[Any]
 #: A file, or data that are already open.
 Item = str | xr.Dataset | xr.DataArray
+
+#: The attribute by which a Dataset that xrsst put together says what to call it.
+NAME = "xrsst_name"
 
 _SUFFIXES = {
     "geotiff": (".tif", ".tiff", ".vrt"),
@@ -32,6 +38,8 @@ _OTHER_WORKBOOKS = (".xls", ".ods")
 _SIDECARS = (".xml", ".ovr", ".tfw", ".prj", ".shp", ".shx", ".dbf", ".cpg")
 #: What GDAL may read beside a file, under its name or its stem with one of these endings.
 _COMPANIONS = (*_SIDECARS, ".aux.xml", ".msk", ".wld", ".qix", ".xsd", ".gfs", "-wal", "-shm")
+#: From so many bytes on, GDAL reads only the parts that it needs of a GeoTIFF on a server.
+_READ_IN_PARTS = 2**28
 # Dates are decoded later, so that a model's odd calendar cannot stop its file from opening.
 _UNDECODED: dict[str, Any] = {
     "chunks": None,
@@ -53,10 +61,13 @@ def open_sources(paths: Paths, reading: ReadOptions) -> list[Source]:
             data = read_table(local(table), name_of(table), reading, sheet)
             sources.append(Source(data, name_of(table), path=file))
     stores = {file: name_of(file) for file in files if kind_of(file) == "store"}
-    sources += meshes.open_files(stores, reading, local, lambda f: open_store(f, **_UNDECODED))
+    opener = partial(open_store, reading=reading, **_UNDECODED)
+    sources += meshes.open_files(stores, reading, local, opener)
     sources = bands.merged(sources, reading)
-    rasters = {file: local(file) for file in files if kind_of(file) == "geotiff"}
-    return sources + (open_scenes(rasters, reading) if rasters else [])
+    rasters = [file for file in files if kind_of(file) == "geotiff"]
+    with ThreadPoolExecutor(16) as pool:
+        copies = dict(zip(rasters, pool.map(local, rasters), strict=True))
+    return sources + (open_scenes(copies, reading) if rasters else [])
 
 
 def items(paths: Paths) -> list[Item]:
@@ -144,53 +155,71 @@ def _without_sheet(file: str) -> tuple[str, str | None]:
     return (head, sheet) if head.lower().endswith(workbook.SUFFIXES) else (file, None)
 
 
-def open_store(file: str, **options: Any) -> xr.Dataset:
-    """A NetCDF file or Zarr store, here or at a URL."""
+def open_store(file: str, reading: ReadOptions | None = None, **options: Any) -> xr.Dataset:
+    """Open a NetCDF file or a Zarr store, here or at a URL.
+
+    A chunk that is absent reads as a gap, as far as ``reading`` shows that it held observations.
+    """
+    is_observed = partial(_is_observed, reading)
+    options = _store.DECODED | options
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "variable .* has multiple fill values")
         warnings.filterwarnings("ignore", "Failed to open Zarr store with consolidated")
-        if not remote.is_url(file) or name_of(file).lower().endswith(_store.NETCDF_SUFFIXES):
-            data = _store.open_store(path := local(file), **options)
-            return _with_fills(data, path) if Path(path).is_dir() else data
-        try:
-            data = _with_fills(
-                xr.open_dataset(file, engine="zarr", **_store.DECODED | options), file
-            )
-        except (OSError, ValueError, KeyError, ImportError) as error:
-            raise remote.unreachable(file, error) from error
-    _store.check_stamp(data, file)
-    return data
+        if not remote.is_url(file):
+            data = _store.open_store(file, **options)
+            store = remote.open_zarr(file, is_observed) if os.path.isdir(file) else None
+            if store and store.is_changed:
+                data = store.dataset(**options).drop_attrs(deep=False).assign_attrs(data.attrs)
+        elif name_of(file).lower().endswith(_store.NETCDF_SUFFIXES):
+            store = None
+            data = remote.open_netcdf(remote.copied(file), **options)
+        elif store := remote.open_zarr(file, is_observed):
+            data = store.dataset(**options)
+        else:
+            data = remote.open_netcdf(remote.copied(file), **options)
+    _store.check_stamp(data, remote.shown(file))
+    return _with_fills(data, store) if store else data
 
 
-def open_packed(file: str, without: list[Any]) -> xr.Dataset:
+def _is_observed(reading: ReadOptions | None, name: str) -> bool:
+    if reading is None or reading.is_model:
+        return False
+    return is_velocity(name) or name in ("residual", *reading.names())
+
+
+def open_packed(file: str, reading: ReadOptions, without: list[Any]) -> xr.Dataset:
     """Open a NetCDF file or a Zarr store with its numbers as they are stored. Others give none."""
     if kind_of(file) != "store":
         return xr.Dataset()
-    return open_store(file, **_UNDECODED, mask_and_scale=False, drop_variables=without)
+    return open_store(file, reading, **_UNDECODED, mask_and_scale=False, drop_variables=without)
 
 
-def _with_fills(data: xr.Dataset, store: str) -> xr.Dataset:
+def _with_fills(data: xr.Dataset, store: remote.Opened) -> xr.Dataset:
     """Zarr 3's own fill values, which xarray passes on only from release 2026.7."""
     import zarr
 
-    if (group := zarr.open_group(store, mode="r")).metadata.zarr_format == 3:
-        for name, array in group.arrays():
+    if store.zarr_format == 3:
+        for name, array in zarr.open_group(store.store, mode="r").arrays():
             if name in data.data_vars:
                 data[name].encoding.setdefault("fill_value", array.fill_value)
     return data
 
 
 def local(file: str) -> str:
-    """A path that a file-based reader can open. Files at URLs are copied to a cache."""
-    # GDAL reads the parts that it needs of a remote GeoTIFF.
-    in_parts = kind_of(file) == "geotiff" and file.startswith(("http", "s3", "gs"))
-    return remote.copied(file) if remote.is_url(file) and not in_parts else file
+    """Return what a file-based reader can open. A file at a URL is copied to the cache."""
+    if not remote.is_url(file):
+        return file
+    if kind_of(file) == "geotiff":
+        # A virtual raster names other files, which GDAL finds beside it.
+        least = 0 if name_of(file).lower().endswith(".vrt") else _READ_IN_PARTS
+        return remote.web_address_with_ranges(file, least) or remote.copied(file)
+    return remote.copied(file)
 
 
 def _from_memory(data: xr.Dataset | xr.DataArray, reading: ReadOptions) -> Source:
     name = "the model" if reading.is_model else "the Dataset"
     if isinstance(data, xr.Dataset):
-        return Source(data, name)
+        return Source(data, str(data.attrs.get(NAME, name)))
     if "component" not in data.dims:
         return Source(data.to_dataset(name=data.name or "v"), name)
     labels = data["component"].values if "component" in data.coords else ("vx", "vy")
@@ -206,12 +235,17 @@ def _known_kind(file: str) -> str | None:
 
 
 def _expand_url(url: str) -> list[str]:
-    if _known_kind(url) and "*" not in url:
+    if "*" not in url and (_known_kind(url) or meshes.is_named_as_a_mesh(name_of(url))):
         return [url]
-    files = remote.listed(url, _store.ZARR_MARKERS)
+    if "*" not in url and remote.open_zarr(url, lambda _: False):
+        return [url]
+    try:
+        files = remote.listed(url)
+    except FileNotFoundError:
+        raise InputError(f"{remote.shown(url)} does not exist. Check the address.") from None
     if "*" in url:
         return _matched(url, files)
-    return files if files == [url] else _in_folder(url, files)
+    return [url] if files in ([], [url]) else _in_folder(url, files)
 
 
 def _meshes(files: list[str]) -> list[str]:

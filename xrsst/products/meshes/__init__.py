@@ -15,7 +15,13 @@ since ``reading/`` interprets those for grids and meshes alike.
 - `Sampler` locates the observations once, and then evaluates any number of fields there.
 """
 
-from xrsst.products.meshes._formats import open_files, prepare, refuse, unwrapped
+from xrsst.products.meshes._formats import (
+    is_named_as_a_mesh,
+    open_files,
+    prepare,
+    refuse,
+    unwrapped,
+)
 from xrsst.products.meshes._sampling import Sampler
 from xrsst.products.meshes._series import SUFFIXES, listed_files
 from xrsst.products.meshes._topology import (
@@ -34,6 +40,7 @@ __all__ = [
     "at_values",
     "check_same",
     "is_mesh",
+    "is_named_as_a_mesh",
     "listed_files",
     "location",
     "open_files",

@@ -74,7 +74,7 @@ def open_files(
 
     ``local`` gives the path of a file that may be at a URL.
     """
-    series = [file for file in files if file.lower().endswith(_series.SUFFIXES)]
+    series = [file for file, name in files.items() if name.lower().endswith(_series.SUFFIXES)]
     sources, reading = [], replace(reading, is_model=True)
     for file, name in files.items():
         if file not in series:
@@ -89,6 +89,10 @@ def open_files(
         name = Path(run.path).name
         sources.append(Source(_vtk.read(run, name, reading), name, path=run.path))
     return sources
+
+
+def is_named_as_a_mesh(name: str) -> bool:
+    return name.lower().endswith((*_SINGLE, *_series.SUFFIXES))
 
 
 def refuse(file: str) -> None:

@@ -18,6 +18,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
+from xrsst import remote
 from xrsst._errors import InputError, require
 
 _COMPRESSORS = (None, "vtkZLibDataCompressor", "vtkLZMADataCompressor")
@@ -43,7 +44,7 @@ class Vtu:
     def __init__(self, path: str) -> None:
         self.path = path
         with naming_damage(path):
-            text = Path(path).read_bytes()
+            text = Path(remote.here(path)).read_bytes()
             self.appended = memoryview(b"")
             if start := re.search(rb"<AppendedData([^>]*)>\s*_", text):
                 self.appended, self.raw = memoryview(text)[start.end() :], b"raw" in start[1]
@@ -132,7 +133,10 @@ def listed(path: str, tag: str, attribute: str) -> list[tuple[str, dict[str, str
     """The files that a PVTU or PVD file lists, each with the attributes of its entry."""
     with naming_damage(path):
         entries = ElementTree.parse(path).iter(tag)
-        return [
-            (os.path.normpath(Path(path).parent / entry.attrib[attribute]), entry.attrib)
-            for entry in entries
-        ]
+        return [(_beside(path, entry.attrib[attribute]), entry.attrib) for entry in entries]
+
+
+def _beside(path: str, name: str) -> str:
+    if isinstance(path, remote.Copy):
+        return remote.copied(remote.beside(path.url, name))
+    return os.path.normpath(Path(path).parent / name)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xrsst import remote
 from xrsst._errors import InputError
 from xrsst._units import METRES_PER_YEAR
 from xrsst.products import _blocks, _remarks, meshes
@@ -30,6 +31,9 @@ from xrsst.products.reading.nodes import at_centres, at_surface
 from xrsst.products.reading.scenes import scene_coordinates
 from xrsst.products.reading.variables import recognise, with_bands_apart
 
+#: The attribute of a Dataset whose variables hold their stored numbers, and all their packing.
+AS_STORED = "as_stored"
+
 
 def was_opened(data: xr.Dataset) -> bool:
     return {"product", "source_variables"} <= set(data.attrs)
@@ -47,6 +51,7 @@ def with_measures(data: xr.Dataset) -> xr.Dataset:
 
 def read_one(source: Source, reading: ReadOptions, inspect: bool) -> xr.Dataset:
     source, reading = meshes.prepare(source, reading)
+    as_given = source.data
     source = unpacked(with_bands_apart(source, reading))
     row, roles = recognise(source, reading)
     source = replace(source, data=with_measures(source.data))
@@ -77,7 +82,8 @@ def read_one(source: Source, reading: ReadOptions, inspect: bool) -> xr.Dataset:
         error = None if stated is None else _arrange(stated, layout, chunks)
         gaps = gaps_of(stored, is_velocity=units == METRES_PER_YEAR)
         screen = None if reading.one_pass and reading.needs_errors else error
-        if screen is None and (packed := _packed(source, roles[role], reading)) is not None:
+        packed = _packed(source, as_given, roles[role], reading) if screen is None else None
+        if packed is not None:
             codes = Codes.of(_arrange(packed, layout, chunks), packed.attrs, gaps, factors[role])
             arrays[role] = looked_up(codes)
             encodings[role] = {CODES: {arrays[role].data.name: codes}}
@@ -184,15 +190,22 @@ def _chunks(
     return {dim: chosen[role] for dim, role in layout.dims.items()}
 
 
-def _packed(source: Source, name: str, reading: ReadOptions) -> xr.Variable | None:
+def _packed(
+    source: Source, as_given: xr.Dataset, name: str, reading: ReadOptions
+) -> xr.Variable | None:
     """Return a large variable as its file holds it, if that is in integers of two bytes."""
     stored = source.data.variables[name]
     kind = np.dtype(stored.encoding.get("dtype", float))
-    is_large = stored.size > _blocks.BLOCK_CELLS and _blocks.is_on_disk(stored)
-    if not (reading.one_pass and is_large and source.path and kind.str[1:] in ("i2", "u2")):
+    is_large = stored.size > _blocks.BLOCK_CELLS
+    if not (reading.one_pass and is_large and kind.str[1:] in ("i2", "u2")):
         return None
-    others = [other for other in source.data.variables if other != name]
-    packed = paths.open_packed(source.path, others).variables.get(name)
+    if _blocks.is_on_disk(stored) and source.path:
+        others = [other for other in source.data.variables if other != name]
+        packed = paths.open_packed(source.path, reading, others).variables.get(name)
+    elif _blocks.is_lazy(stored) and as_given.attrs.get(AS_STORED):
+        packed = as_given.variables[name]
+    else:
+        return None
     return packed if packed is not None and packed.sizes == stored.sizes else None
 
 
@@ -205,6 +218,7 @@ def _arrange(
         variable = _blocks.small(variable)
     elif chunks and not _blocks.is_lazy(variable):
         variable = variable.chunk({dim: chunks[dim] for dim in dims})
+        remote.remember_blocks(variable)
     return xr.Variable([layout.dims[dim] for dim in dims], variable.transpose(*dims).data)
 
 

@@ -144,7 +144,8 @@ def _open(file: Item, reading: ReadOptions) -> Source:
         return _with_named_axes(Source(file, "the Dataset"), reading, {})
     if paths.kind_of(file) == "store":
         meshes.refuse(file)
-        return _with_named_axes(Source(paths.open_store(file), paths.name_of(file)), reading, {})
+        source = Source(paths.open_store(file, reading), paths.name_of(file))
+        return _with_named_axes(source, reading, {})
     if is_geotiff(file) and reading.var is None:
         raise _needs_model(paths.name_of(file))
     source = _with_named_axes(paths.open_sources(file, reading)[0], reading, NAMES)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xrsst.products._blocks import small
+from xrsst.products._blocks import small, stored_chunks
 from xrsst.products._conventions import NAMES, Convention
 from xrsst.products._dates import seconds
 from xrsst.products._options import ReadOptions, Source, as_word, find, named
@@ -95,6 +95,17 @@ def _text(variable: xr.Variable) -> np.ndarray:
     return np.array(words, object).reshape(variable.shape)
 
 
+def _file_names(urls: xr.Variable) -> np.ndarray:
+    """Return the last part of each URL. They take 4 kB each, so a few are read at a time."""
+    pieces = [urls]
+    if urls.ndim and urls.size:
+        stored = stored_chunks(urls)[urls.dims[0]] if "preferred_chunks" in urls.encoding else 1
+        step = stored * max(1, 10_000 // stored)
+        pieces = [urls[start : start + step] for start in range(0, urls.size, step)]
+    texts = (url for piece in pieces for url in _text(small(piece)).ravel())
+    return np.array([PurePath(url).name.removesuffix(".nc") for url in texts], object)
+
+
 def _names(
     source: Source,
     fields: dict[str, xr.Variable],
@@ -103,9 +114,8 @@ def _names(
 ) -> np.ndarray:
     count = values["layer"].size
     if stated := find(fields, *NAMES["scene"]):
-        names = np.broadcast_to(_text(small(fields[stated])), count)
-        if stated != "scene":
-            names = np.array([PurePath(url).name.removesuffix(".nc") for url in names], object)
+        read = _file_names if stated != "scene" else lambda variable: _text(small(variable))
+        names = np.broadcast_to(read(fields[stated]), count)
         if all(names):
             return names
     if "id_img1" in fields and "id_img2" in fields:

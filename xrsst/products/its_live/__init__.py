@@ -1,0 +1,3 @@
+"""ITS_LIVE's cubes, found in their catalogue and read where they lie."""
+
+__all__: list[str] = []

@@ -1,0 +1,153 @@
+"""The cubes of one map as one array, each block of which is read from whole stored chunks."""
+
+import uuid
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from xrsst import remote
+from xrsst.products.its_live.cube import GAP, Velocities
+
+#: A block holds all the layers unless it would then have more cells than this.
+_LARGEST_BLOCK = 2**23
+
+
+@dataclass(frozen=True)
+class Part:
+    """What a cube gives to a mosaic."""
+
+    velocities: Velocities
+    #: The cube's row and column at the mosaic's first pixel, which may lie outside the cube.
+    corner: tuple[int, int]
+    #: For each layer of the mosaic, that of the cube or −1.
+    layers: np.ndarray
+    #: For each pixel of the mosaic, the row of ``taken`` that holds there.
+    kinds: np.ndarray
+    #: Over (kind of pixel, layer of the mosaic): whether the cube's value is taken. Row 0 is false.
+    taken: np.ndarray
+
+    def reads(self, name: str, block: tuple[slice, ...]) -> Iterator[tuple[int, int, int]]:
+        """Yield the indices of the stored chunks from which a block takes anything."""
+        times, *box = block
+        length, *sides = self.velocities.shape_of_chunks(name)
+        edges = []
+        for span, offset, side in zip(box, self.corner, sides, strict=True):
+            edges.append(range((span.start + offset) // side, -(-(span.stop + offset) // side)))
+        for row, column in product(*edges):
+            kinds = np.unique(self.kinds[self.window(name, (row, column), box)])
+            if kinds.any():
+                is_taken = self.taken[kinds, times].any(axis=0)
+                for number in np.flatnonzero(np.bincount(self.layers[times][is_taken] // length)):
+                    yield int(number), row, column
+
+    def window(self, name: str, tile: tuple[int, int], box: list[slice]) -> tuple[slice, ...]:
+        """Return the mosaic's pixels that lie both in a box and in a tile of stored chunks."""
+        sides = self.velocities.shape_of_chunks(name)[1:]
+        return tuple(
+            slice(max(span.start, at * side - offset), min(span.stop, (at + 1) * side - offset))
+            for span, at, side, offset in zip(box, tile, sides, self.corner, strict=True)
+        )
+
+    def paint(self, name: str, block: tuple[slice, ...], values: np.ndarray) -> None:
+        """Write this cube's share of a block into its values."""
+        times, *box = block
+        layers = self.layers[times]
+        for number, row, column in self.reads(name, block):
+            array = self.velocities.arrays[name]
+            stored = array.get_block_selection((number, row, column))
+            length, *sides = array.chunks
+            window = self.window(name, (row, column), box)
+            source = []
+            target = []
+            for axis, at in enumerate((row, column)):
+                start = window[axis].start + self.corner[axis] - at * sides[axis]
+                size = min(window[axis].stop - window[axis].start, stored.shape[1 + axis] - start)
+                source.append(slice(start, start + size))
+                target.append(slice(first := window[axis].start - box[axis].start, first + size))
+            scenes = np.flatnonzero(layers // length == number)
+            new = stored[:, source[0], source[1]][layers[scenes] - number * length]
+            kinds = self.kinds[box[0], box[1]][target[0], target[1]]
+            if kinds.any() and not self.taken[np.unique(kinds), times][:, scenes].all():
+                is_taken = self.taken[:, times][:, scenes].T[:, kinds]
+                new = np.where(is_taken, new, values[scenes, target[0], target[1]])
+            values[scenes, target[0], target[1]] = new
+
+
+@dataclass(frozen=True, eq=False)
+class Mosaic:
+    """One component's stored numbers, over (layer, y, x), for Dask to take blocks from."""
+
+    name: str
+    parts: list[Part]
+    #: The sizes of the blocks along each axis.
+    blocks: tuple[tuple[int, ...], ...]
+    dtype: np.dtype
+    ndim = 3
+
+    @classmethod
+    def of(cls, name: str, parts: list[Part]) -> "Mosaic":
+        """Lay out blocks whose edges are those of every cube's chunks."""
+        sides = []
+        for axis, size in enumerate(parts[0].kinds.shape):
+            edges = {0, size}
+            for part in parts:
+                side = part.velocities.shape_of_chunks(name)[1 + axis]
+                length = part.velocities.arrays[name].shape[1 + axis]
+                edges |= {edge - part.corner[axis] for edge in (*range(0, length, side), length)}
+            sides.append(tuple(np.diff(np.unique(np.clip(list(edges), 0, size))).tolist()))
+        sides = [_at_most(sizes, parts[0].velocities.shape_of_chunks(name)[1]) for sizes in sides]
+        length = max(1, _LARGEST_BLOCK // (max(sides[0]) * max(sides[1])))
+        dtype = np.result_type(*(part.velocities.arrays[name].dtype for part in parts))
+        return cls(name, parts, (_at_most((len(parts[0].layers),), length), *sides), dtype)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(sum, self.blocks))
+
+    def lazy(self) -> Any:
+        """Return the Dask array. Reading a block begins to fetch the chunks around it too."""
+        import dask.array
+
+        name = f"its-live-{self.name}-{uuid.uuid4().hex}"
+        meta = np.empty((0, 0, 0), self.dtype)
+        array = dask.array.from_array(self, self.blocks, name, fancy=False, meta=meta)
+        remote.follow(name, self)
+        whole = tuple(slice(0, size) for size in self.shape)
+        remote.Download(self._chunks(whole))
+        return array
+
+    def chunks_of(self, name: str, block: tuple[int, ...]) -> list[remote.Chunk]:
+        starts = (sum(sizes[:at]) for sizes, at in zip(self.blocks, block, strict=True))
+        ends = (sum(sizes[: at + 1]) for sizes, at in zip(self.blocks, block, strict=True))
+        return self._chunks(tuple(map(slice, starts, ends)))
+
+    def _chunks(self, block: tuple[slice, ...]) -> list[remote.Chunk]:
+        return [
+            (store, store.layouts[self.name].key(index))
+            for part in self.parts
+            if (store := part.velocities.chunks) is not None
+            for index in part.reads(self.name, block)
+        ]
+
+    def __getitem__(self, key: tuple[Any, ...]) -> np.ndarray:
+        spans = [range(size)[index] for size, index in zip(self.shape, key, strict=True)]
+        spans = [range(s, s + 1) if isinstance(s, int) else s for s in spans]
+        if not all(spans):
+            shape = (len(s) for s, at in zip(spans, key, strict=True) if isinstance(at, slice))
+            return np.empty(tuple(shape), self.dtype)
+        block = tuple(slice(min(s[0], s[-1]), max(s[0], s[-1]) + 1) for s in spans)
+        values = np.full([span.stop - span.start for span in block], GAP, self.dtype)
+        for store, chunk in self._chunks(block):
+            store.start(chunk)
+        for part in self.parts:
+            part.paint(self.name, block, values)
+        steps = (slice(None, None, at.step) if isinstance(at, slice) else 0 for at in key)
+        return values[tuple(steps)]
+
+
+def _at_most(sizes: tuple[int, ...], longest: int) -> tuple[int, ...]:
+    """Cut any of the sizes that is longer into pieces that are not."""
+    return tuple(min(longest, size - start) for size in sizes for start in range(0, size, longest))
