@@ -20,13 +20,15 @@ from xrsst.products.reading.variables import with_bands_apart
 
 #: The attribute that tells a pass that ``residual`` is just ``observed`` less ``modelled``.
 FORMED = "formed"
+#: The options that choose what to read, and not how.
+_WHAT = ("mask", "catalog")
 #: The options that hold for the model as they do for the observations.
 _SHARED = ("var", "date_order", "decimal", "encoding")
 
 
 def read_options(options: Mapping[str, Any]) -> tuple[ReadOptions, ReadOptions]:
     """Return how to read the observations and the model. The model's options begin with model_."""
-    own = {n: v for n, v in options.items() if not n.startswith(("model", "mask", "catalog"))}
+    own = {n: v for n, v in options.items() if not n.startswith("model") and n not in _WHAT}
     of_model = {n.removeprefix("model_"): v for n, v in options.items() if n.startswith("model_")}
     of_model |= {name: own[name] for name in _SHARED if name in own}
     own["sigma"] = _parse_sigma(own.get("sigma"))[1]

@@ -41,6 +41,7 @@ class Chunks:
         #: By key, the download that a chunk is expected in.
         self.downloads: dict[str, Download] = {}
         self._running: dict[str, Future[bytes | None]] = {}
+        self._started: set[str] = set()
         self._absent: set[str] = set()
         self._indexes: dict[str, Entry | None] = {}
         self._shard_locks: dict[str, threading.Lock] = defaultdict(threading.Lock)
@@ -53,9 +54,22 @@ class Chunks:
     def origin(self) -> Origin:
         return origin_of(self.url)
 
-    def start(self, key: str) -> Future[bytes | None]:
-        """Begin to fetch a chunk, unless that is under way."""
+    def read(self, key: str) -> bytes | None:
+        """Return a chunk, or None if the store lacks it. This starts any expected neighbours."""
+        if download := self.downloads.get(key):
+            download.start_around((self, key))
+        entry = None if key in self._running else self.at_hand(key)
+        return entry.content if entry else self.fetching(key).result()
+
+    def start(self, key: str) -> None:
+        """Begin to fetch a chunk that will be read, unless that has been done before."""
+        if key not in self._started:
+            self.fetching(key)
+
+    def fetching(self, key: str) -> Future[bytes | None]:
+        """Return a chunk's content to come. All who ask meanwhile share one request."""
         with self._lock:
+            self._started.add(key)
             if (future := self._running.get(key)) is None:
                 future = self._running[key] = pool().submit(self._fetch, key)
                 future.add_done_callback(lambda _: self._running.pop(key, None))

@@ -96,11 +96,11 @@ class Download:
         share = progress.size / len(self.chunks)
         own = self._numbers[chunk] // AT_ONCE
         with self._lock:
-            batches = [batch for batch in (own, own + 1, own - 1) if batch not in self._started]
+            batches = [at for at in (own, own + 1, own - 1) if at >= 0 and at not in self._started]
             self._started.update(batches)
-        for batch in (batch for batch in batches if batch >= 0):
+        for batch in batches:
             for store, key in self.chunks[batch * AT_ONCE : (batch + 1) * AT_ONCE]:
-                store.start(key).add_done_callback(lambda _: progress.add(share))
+                store.fetching(key).add_done_callback(lambda _: progress.add(share))
 
 
 def follow(name: str, reader: Reader) -> None:

@@ -14,6 +14,7 @@ from xrsst.remote._origins import Refusal
 
 #: By their keys: the JSON documents that describe a group and its arrays.
 Documents = dict[str, Any]
+_LITTLE_ENDIAN = {"name": "bytes", "configuration": {"endian": "little"}}
 _ROOTS = ("zarr.json", ".zmetadata", ".zgroup")
 
 
@@ -36,6 +37,8 @@ class Layout(NamedTuple):
     #: Of a chunk in memory, in bytes, or about that.
     chunk_size: int
     is_blosc: bool
+    #: The type of the numbers, if they lie in C order and Blosc is their only codec.
+    plain_type: np.dtype | None
     shards: Shards | None = None
 
     def key(self, index: Iterable[int]) -> str:
@@ -135,14 +138,18 @@ def take_out_shards(documents: Documents, name: str) -> dict[str, Layout]:
     for array_name, array, _ in _arrays(documents):
         if "data_type" in array:
             layouts[array_name] = _layout_in_zarr_3(array_name, array, name)
-            continue
-        size = math.prod(array["chunks"]) * _dtype(array).itemsize
-        is_blosc = (array["compressor"] or {}).get("id") == "blosc"
-        separator = array.get("dimension_separator") or "."
-        layouts[array_name] = Layout(
-            tuple(array["chunks"]), f"{array_name}/", separator, size, is_blosc
-        )
+        else:
+            layouts[array_name] = _layout_in_zarr_2(array_name, array)
     return layouts
+
+
+def _layout_in_zarr_2(name: str, array: dict[str, Any]) -> Layout:
+    separator = array.get("dimension_separator") or "."
+    size = math.prod(array["chunks"]) * _dtype(array).itemsize
+    is_blosc = (array["compressor"] or {}).get("id") == "blosc"
+    is_plain = is_blosc and not array["filters"] and array["order"] == "C"
+    plain_type = _dtype(array) if is_plain else None
+    return Layout(tuple(array["chunks"]), f"{name}/", separator, size, is_blosc, plain_type)
 
 
 def _layout_in_zarr_3(name: str, array: dict[str, Any], store: str) -> Layout:
@@ -164,4 +171,6 @@ def _layout_in_zarr_3(name: str, array: dict[str, Any], store: str) -> Layout:
     prefix = f"{name}/c{separator}" if is_default else f"{name}/"
     size = math.prod(grid["chunk_shape"]) * _dtype(array).itemsize
     is_blosc = array["codecs"][-1]["name"].endswith("blosc")
-    return Layout(tuple(grid["chunk_shape"]), prefix, separator, size, is_blosc, shards)
+    is_plain = is_blosc and array["codecs"][:-1] == [_LITTLE_ENDIAN]
+    plain_type = _dtype(array).newbyteorder("<") if is_plain else None
+    return Layout(tuple(grid["chunk_shape"]), prefix, separator, size, is_blosc, plain_type, shards)

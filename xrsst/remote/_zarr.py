@@ -4,13 +4,15 @@ import asyncio
 import itertools
 import json
 from collections.abc import AsyncIterator, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from typing import Any
 
 import numpy as np
 from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest, Store
 from zarr.core.buffer import Buffer, BufferPrototype
 
-from xrsst.remote._chunks import Chunks
+from xrsst.remote._chunks import AT_ONCE, Chunks
 from xrsst.remote._downloads import Chunk
 from xrsst.remote._metadata import Documents
 
@@ -57,7 +59,7 @@ class View(Store):
         elif isinstance(self.chunks, Store):
             return await self.chunks.get(key, prototype, byte_range)
         else:
-            content = await _fetched(self.chunks, key)
+            content = await asyncio.wrap_future(_waiting().submit(self.chunks.read, key))
         return None if content is None else prototype.buffer.from_bytes(content[_slice(byte_range)])
 
     async def get_partial_values(
@@ -89,13 +91,10 @@ class View(Store):
             yield name
 
 
-async def _fetched(chunks: Chunks, key: str) -> bytes | None:
-    if download := chunks.downloads.get(key):
-        await asyncio.to_thread(download.start_around, (chunks, key))
-    if entry := chunks.at_hand(key):
-        return entry.content
-    # Another task may wait for the same chunk, so this one must not cancel it.
-    return await asyncio.shield(asyncio.wrap_future(chunks.start(key)))
+@cache
+def _waiting() -> ThreadPoolExecutor:
+    """Return threads that wait for chunks, so that Zarr's own stay free to decode them."""
+    return ThreadPoolExecutor(AT_ONCE, "xrsst-read")
 
 
 def _slice(request: ByteRequest | None) -> slice:

@@ -35,6 +35,20 @@ class Velocities:
     def shape_of_chunks(self, name: str) -> tuple[int, ...]:
         return tuple(self.arrays[name].chunks)
 
+    def chunk(self, name: str, index: tuple[int, ...]) -> np.ndarray | None:
+        """Return the numbers of one chunk, or None for one that is known to be absent."""
+        from numcodecs import Blosc
+
+        array = self.arrays[name]
+        if self.chunks is None or (layout := self.chunks.layouts[name]).plain_type is None:
+            return np.asarray(array.get_block_selection(index))
+        # Zarr would take longer to pass a small chunk between its threads than to decode it.
+        if (content := self.chunks.read(layout.key(index))) is None:
+            return None
+        values = np.frombuffer(Blosc().decode(content), layout.plain_type).reshape(layout.chunks)
+        ends = np.subtract(array.shape, np.multiply(index, layout.chunks))
+        return values[tuple(map(slice, ends))]
+
 
 @dataclass(frozen=True)
 class Cube:

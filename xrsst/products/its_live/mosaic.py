@@ -1,5 +1,6 @@
 """The cubes of one map as one array, each block of which is read from whole stored chunks."""
 
+import math
 import uuid
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -9,10 +10,13 @@ from typing import Any
 import numpy as np
 
 from xrsst import remote
+from xrsst.products._blocks import tiles
 from xrsst.products.its_live.cube import GAP, Velocities
 
 #: A block holds all the layers unless it would then have more cells than this.
 _LARGEST_BLOCK = 2**23
+#: Chunks of few layers are joined side by side, into blocks of up to so many cells.
+_JOINED = 2**19
 
 
 @dataclass(frozen=True)
@@ -43,37 +47,37 @@ class Part:
                 for number in np.flatnonzero(np.bincount(self.layers[times][is_taken] // length)):
                     yield int(number), row, column
 
-    def window(self, name: str, tile: tuple[int, int], box: list[slice]) -> tuple[slice, ...]:
+    def window(self, name: str, tile: tuple[int, ...], box: list[slice]) -> tuple[slice, ...]:
         """Return the mosaic's pixels that lie both in a box and in a tile of stored chunks."""
         sides = self.velocities.shape_of_chunks(name)[1:]
-        return tuple(
-            slice(max(span.start, at * side - offset), min(span.stop, (at + 1) * side - offset))
-            for span, at, side, offset in zip(box, tile, sides, self.corner, strict=True)
-        )
+        sizes = self.velocities.arrays[name].shape[1:]
+        window = []
+        for span, at, side, size, offset in zip(box, tile, sides, sizes, self.corner, strict=True):
+            stop = min(span.stop, min((at + 1) * side, size) - offset)
+            window.append(slice(max(span.start, at * side - offset), max(stop, 0)))
+        return tuple(window)
 
     def paint(self, name: str, block: tuple[slice, ...], values: np.ndarray) -> None:
         """Write this cube's share of a block into its values."""
         times, *box = block
-        layers = self.layers[times]
-        for number, row, column in self.reads(name, block):
-            array = self.velocities.arrays[name]
-            stored = array.get_block_selection((number, row, column))
-            length, *sides = array.chunks
-            window = self.window(name, (row, column), box)
-            source = []
-            target = []
-            for axis, at in enumerate((row, column)):
-                start = window[axis].start + self.corner[axis] - at * sides[axis]
-                size = min(window[axis].stop - window[axis].start, stored.shape[1 + axis] - start)
-                source.append(slice(start, start + size))
-                target.append(slice(first := window[axis].start - box[axis].start, first + size))
-            scenes = np.flatnonzero(layers // length == number)
-            new = stored[:, source[0], source[1]][layers[scenes] - number * length]
-            kinds = self.kinds[box[0], box[1]][target[0], target[1]]
-            if kinds.any() and not self.taken[np.unique(kinds), times][:, scenes].all():
-                is_taken = self.taken[:, times][:, scenes].T[:, kinds]
-                new = np.where(is_taken, new, values[scenes, target[0], target[1]])
-            values[scenes, target[0], target[1]] = new
+        length, *sides = self.velocities.shape_of_chunks(name)
+        numbers, layers = np.divmod(self.layers[times], length)
+        for index in self.reads(name, block):
+            if (stored := self.velocities.chunk(name, index)) is None:
+                continue
+            window = self.window(name, index[1:], box)
+            rows, columns = _moved(window, np.multiply(index[1:], sides) - self.corner)
+            target = _moved(window, [span.start for span in box])
+            scenes = np.flatnonzero(numbers == index[0])
+            new = stored[layers[scenes], rows, columns]
+            is_taken = self.taken[:, times][:, scenes]
+            if not is_taken[np.unique(self.kinds[window])].all():
+                new = np.where(is_taken.T[:, self.kinds[window]], new, values[scenes, *target])
+            values[scenes, *target] = new
+
+
+def _moved(window: tuple[slice, ...], origin: Any) -> tuple[slice, ...]:
+    return tuple(slice(s.start - at, s.stop - at) for s, at in zip(window, origin, strict=True))
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,18 +94,13 @@ class Mosaic:
     @classmethod
     def of(cls, name: str, parts: list[Part]) -> "Mosaic":
         """Lay out blocks whose edges are those of every cube's chunks."""
-        sides = []
-        for axis, size in enumerate(parts[0].kinds.shape):
-            edges = {0, size}
-            for part in parts:
-                side = part.velocities.shape_of_chunks(name)[1 + axis]
-                length = part.velocities.arrays[name].shape[1 + axis]
-                edges |= {edge - part.corner[axis] for edge in (*range(0, length, side), length)}
-            sides.append(tuple(np.diff(np.unique(np.clip(list(edges), 0, size))).tolist()))
-        sides = [_at_most(sizes, parts[0].velocities.shape_of_chunks(name)[1]) for sizes in sides]
+        side = max(max(part.velocities.shape_of_chunks(name)[1:]) for part in parts)
+        side = max(side, math.isqrt(_JOINED // len(parts[0].layers)))
+        sides = [_between_chunks(name, parts, axis, side) for axis in range(2)]
         length = max(1, _LARGEST_BLOCK // (max(sides[0]) * max(sides[1])))
         dtype = np.result_type(*(part.velocities.arrays[name].dtype for part in parts))
-        return cls(name, parts, (_at_most((len(parts[0].layers),), length), *sides), dtype)
+        times = tuple(tile.stop - tile.start for tile in tiles([len(parts[0].layers)], length))
+        return cls(name, parts, (times, *sides), dtype)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -148,6 +147,15 @@ class Mosaic:
         return values[tuple(steps)]
 
 
-def _at_most(sizes: tuple[int, ...], longest: int) -> tuple[int, ...]:
-    """Cut any of the sizes that is longer into pieces that are not."""
-    return tuple(min(longest, size - start) for size in sizes for start in range(0, size, longest))
+def _between_chunks(name: str, parts: list[Part], axis: int, longest: int) -> tuple[int, ...]:
+    """Return the sizes of blocks along y or x, which end where the cubes' chunks do."""
+    size = parts[0].kinds.shape[axis]
+    edges = {0, size}
+    for part in parts:
+        side = part.velocities.shape_of_chunks(name)[1 + axis]
+        length = part.velocities.arrays[name].shape[1 + axis]
+        edges |= {edge - part.corner[axis] for edge in (*range(0, length, side), length)}
+    sizes = np.diff(np.unique(np.clip(list(edges), 0, size)))
+    return tuple(tile.stop - tile.start for tile in tiles(sizes.tolist(), longest))
+
+
