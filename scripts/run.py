@@ -51,6 +51,9 @@ LOWEST = [
     "products/meshes/test_issm.py::test_the_solution_is_read_unless_a_field_is_named",
     "products/meshes/test_ugrid.py::test_polygons_in_every_way_of_writing_their_table",
     "products/meshes/test_vtk.py::test_what_meshio_writes",
+    # The extra remote
+    "remote/test_its_live.py::test_values_are_those_of_the_cubes_and_nothing_else_is_read",
+    "remote/test_urls.py::test_a_reply_need_not_state_its_length",
     # The extras plot and cluster
     "plot/test_plots.py::test_summary_uses_the_figure_given_and_computes_a_lazy_result_once",
     "regions/test_by_region.py::test_the_table_is_saved_with_its_names_as_text_and_drawn",

@@ -1,5 +1,6 @@
 """The one resolver of dimensions: which are space, which the sequence, which separate tests."""
 
+import re
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -17,6 +18,8 @@ from xrsst.engine.lazy import Array, is_lazy
 from xrsst.engine.observations import Observations
 from xrsst.engine.penalty import Penalty
 from xrsst.engine.time_factors import YEAR
+
+_OF_A_CRS = re.compile("crs|srs|proj|epsg|spatial_ref|esri_pe", re.I)
 
 _GEOGRAPHIC = {"lon", "lat", "longitude", "latitude"}
 #: The dimension of a fit's parameters, whatever the user calls it.
@@ -84,6 +87,8 @@ class Roles:
     has_sigma: bool = True
     #: The dimension of runs that are to be ranked.
     ranked: Hashable | None = None
+    #: Those of the Dataset's attributes that may state its CRS.
+    crs_attrs: dict[Hashable, Any] = field(default_factory=dict)
 
     @property
     def sequence(self) -> Hashable | None:
@@ -277,7 +282,8 @@ class Roles:
         arrays = {"residual": self.residual.variable, "sigma": self.sigma, **self.extras}
         arrays |= {} if self.jacobian is None else {"jacobian": self.jacobian}
         coords = {name: coord.variable for name, coord in located}
-        return xr.Dataset(arrays, {n: c for n, c in coords.items() if n not in arrays})
+        coords = {name: coord for name, coord in coords.items() if name not in arrays}
+        return xr.Dataset(arrays, coords, self.crs_attrs)
 
     def selected(self, select: Callable[[xr.Dataset], xr.Dataset]) -> "Roles":
         """The same roles on a part of the data, which ``select`` takes from ``dataset()``."""
@@ -344,6 +350,8 @@ def resolve(
     known = isinstance(data, xr.Dataset) and "modelled" in data
     known = known and set(data["modelled"].dims) <= set(residual.dims)
     extras = {"modelled": data["modelled"].variable} if known else {}
-    return Roles(
+    roles = Roles(
         residual, errors, places, coordinates, *found, dim, extras=extras, has_sigma=has_sigma
     )
+    crs_attrs = {key: text for key, text in data.attrs.items() if _OF_A_CRS.search(str(key))}
+    return replace(roles, crs_attrs=crs_attrs)

@@ -6,6 +6,7 @@ import shapely
 import xarray as xr
 from numpy.testing import assert_array_equal
 
+from xrsst import by_region
 from xrsst.products import inside, residuals
 
 X, Y = 5e5 + 50 + 100 * np.arange(120), 6.7e6 - 50 - 100 * np.arange(90)
@@ -68,3 +69,12 @@ def test_bad_masks(data, glacier):
             inside(data, mask)
     with pytest.raises(ValueError, match="--crs"):
         inside(data.drop_attrs(), glacier / "ice.geojson")
+
+
+def test_regions_are_placed_by_a_crs_that_only_the_attributes_of_a_dataset_state():
+    axes = {"x": 500_050.0 + 100 * np.arange(10), "y": 6_700_050.0 + 100 * np.arange(10)}
+    fields = {"residual": (("y", "x"), np.ones((10, 10))), "sigma": 1.0}
+    data = xr.Dataset(fields, axes, {"crs": "EPSG:32607"})
+    west = shapely.box(500_000, 6_700_000, 500_300, 6_701_000)
+    regions = geopandas.GeoDataFrame({"name": ["west"]}, geometry=[west], crs=32607).to_crs(4326)
+    assert by_region(data, regions).n_obs.values.tolist() == [30]

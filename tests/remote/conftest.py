@@ -6,7 +6,7 @@ from servers import over_http, over_s3
 
 from xrsst.cli import main
 from xrsst.products.its_live import catalog
-from xrsst.remote import _origins
+from xrsst.remote import _requests
 
 
 @pytest.fixture(autouse=True)
@@ -18,7 +18,7 @@ def on_loopback(tmp_path, monkeypatch):
     monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
     monkeypatch.setenv("XRSST_CACHE", str(tmp_path / "cache"))
     monkeypatch.setattr(catalog, "DEFAULT", str(tmp_path / "no-catalog.json"))
-    monkeypatch.setattr(_origins, "FIRST_PAUSE", 0.002)
+    monkeypatch.setattr(_requests, "FIRST_PAUSE", 0.002)
     (tmp_path / "served").mkdir()
 
 

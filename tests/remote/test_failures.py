@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import xrsst
 from xrsst import open_its_live, open_velocity
-from xrsst.remote import _downloads, _origins
+from xrsst.remote import _downloads, _requests
 
 CUBE = invented()
 AREA = outline(CUBE, 0, 0, 40, 20)
@@ -86,7 +86,7 @@ def test_a_lasting_failure_is_named_and_nothing_is_lost(http, cli, monkeypatch, 
     publish(http, {"a": CUBE})
     http.fault = lambda request: fault if request.path.endswith("vx/0.0.1") else None
     with monkeypatch.context() as patch:
-        patch.setattr(_origins, "TIMEOUT", 0.3)
+        patch.setattr(_requests, "TIMEOUT", 0.3)
         said = cli("its-live", "--resume", "r.nc")
     assert message in said and "a.zarr/vx/0.0.1" in said
     assert Path("r.nc").read_bytes() == result
@@ -126,12 +126,12 @@ def test_a_damaged_entry_is_fetched_again(http):
 
 
 def test_the_cache_keeps_to_its_limit_and_to_its_own_files(http, monkeypatch):
-    monkeypatch.setenv("XRSST_CACHE_SIZE", "20kB")
+    monkeypatch.setenv("XRSST_CACHE_SIZE", "100kB")
     Path("mine/ab").mkdir(parents=True)
     Path("mine/ab/notes.txt").write_bytes(bytes(50_000))
     data = open_its_live(AREA, catalog=publish(http, {"a": CUBE}), cache="mine")
     assert_array_equal(data.compute().vx, VALUES)
-    assert 5_000 < sum(file.stat().st_size for file in cached("mine")) - 50_000 <= 20_000
+    assert 40_000 < sum(file.stat().st_size for file in cached("mine")) - 50_000 <= 100_000
 
 
 def test_without_a_cache_nothing_is_kept(http):

@@ -42,7 +42,10 @@ def assert_same_findings(first, second):
         elif not re.match("/settings/(observed|catalog|command)", path):
             yield path, value
 
-    assert dict(leaves(first)) == pytest.approx(dict(leaves(second)), rel=1e-6, abs=1e-9)
+    assert dict(leaves(first)) == {
+        path: pytest.approx(value, rel=1e-6, abs=1e-9) if isinstance(value, float) else value
+        for path, value in leaves(second)
+    }
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)

@@ -2,14 +2,13 @@
 
 import shutil
 import zipfile
-from pathlib import Path
 
 import cloudpickle
 import cubes
 import meshio
 import numpy as np
 import pytest
-import rioxarray  # noqa: F401
+import rasterio
 import xarray as xr
 from cubes import invented, outline, within
 from numpy.testing import assert_allclose, assert_array_equal
@@ -17,14 +16,20 @@ from numpy.testing import assert_allclose, assert_array_equal
 import xrsst
 from xrsst import open_velocity
 
-pytestmark = pytest.mark.filterwarnings("ignore:Use `@` matmul")  # rioxarray's use of affine
 CUBE = invented()
 AREA = outline(CUBE, 0, 0, 15, 10)
 
 
 def field(**values):
     arrays = {n: (("y", "x"), v * np.ones((20, 40)), {"units": "m/yr"}) for n, v in values.items()}
-    return xr.Dataset(arrays, {"x": CUBE.x, "y": CUBE.y}).rio.write_crs(32607)
+    return xr.Dataset(arrays, {"x": CUBE.x, "y": CUBE.y}, {"crs": "EPSG:32607"})
+
+
+def write_raster(path, values):
+    corner = rasterio.Affine(120, 0, cubes.X0, 0, -120, cubes.Y0)
+    with rasterio.open(path, "w", "GTiff", 40, 20, 1, "EPSG:32607", corner, "f4") as raster:
+        raster.write(values * np.ones((1, 20, 40), "f4"))
+        raster.units = ["m/yr"]
 
 
 def write_mesh(folder, speeds):
@@ -48,10 +53,10 @@ def test_every_input_of_a_check_may_be_a_url(served, cli):
     field(vx=100, vy=20).to_netcdf(folder / "the run.nc")
     field(vx=100, vy=20).to_zarr(folder / "run.zarr", consolidated=False)
     for name, speed in (("vx", 100), ("vy", 20)):
-        field(**{name: speed})[name].rio.to_raster(folder / f"run_{name}.tif")
+        write_raster(folder / f"run_{name}.tif", speed)
     flags = field(ice=within(CUBE, AREA), other=0)
     flags.to_netcdf(folder / "masks.nc")
-    flags.ice.rio.to_raster(folder / "ice.tif")
+    write_raster(folder / "ice.tif", within(CUBE, AREA))
     for ending in ("gpkg", "geojson"):
         AREA.to_file(folder / f"ice.{ending}")
     AREA.to_crs(3413).to_file(folder / "ice.shp")
@@ -61,10 +66,25 @@ def test_every_input_of_a_check_may_be_a_url(served, cli):
         "@/observed.zarr|--model|@/run_*.tif|--mask|@/masks.nc:ice|--regions|@/ice.shp:name",
         "@/observed.zarr|--model|@/run.zarr|--mask|@/ice.tif|--regions|@/ice.gpkg:name",
     ):
-        remote, local = (cli(*words.replace("@", str(at)).split("|")) for at in (served.url, folder))
+        remote, local = (
+            cli(*words.replace("@", str(at)).split("|")) for at in (served.url, folder)
+        )
         assert isinstance(remote, dict), remote
         assert remote["n_obs"] == local["n_obs"] == 2 * 24 * 150
         assert remote["log_e"] == pytest.approx(local["log_e"])
+
+
+@pytest.mark.parametrize("name", ["r.zarr", "r.nc"])
+def test_a_result_may_be_resumed_from_a_url_unless_it_lacks_a_chunk(http, cli, name):
+    cubes.write(CUBE, "a.zarr")
+    cli("a.zarr", "--model", "100,20", "--end", "2017", "-o", http.folder / name)
+    words = "a.zarr", "--end", "2019", "--resume", f"{http.url}/{name}"
+    assert "with -o" in cli(*words)
+    assert cli(*words, "-o", "new.nc")["n_obs"] == 2 * CUBE.vx.size
+    if name == "r.zarr":
+        shutil.rmtree(http.folder / name / "n_obs" / "c", ignore_errors=True)
+        (http.folder / name / "n_obs" / "c").unlink(missing_ok=True)
+        assert "chunks of n_obs are missing" in cli(*words, "-o", "other.nc")
 
 
 def test_each_chunk_under_the_mask_is_fetched_once_and_no_other(http, cli):
@@ -103,7 +123,7 @@ def test_lazy_data_do_not_need_the_clients_disk(http, name):
     data.to_netcdf(http.folder / "v.nc")
     data.to_zarr(http.folder / "v.zarr")
     for band in data:
-        data[band].rio.to_raster(http.folder / f"v_{band}.tif")
+        write_raster(http.folder / f"v_{band}.tif", 100)
     with zipfile.ZipFile(http.folder / "all.zip", "w") as archive:
         archive.write(http.folder / "v.nc", "v.nc")
     write_mesh(http.folder, [100, 100])
@@ -125,4 +145,3 @@ def test_workers_fetch_each_chunk_once_between_them(http, cluster, cli):
     facts = cli(*words, "--scheduler", cluster.scheduler_address)
     assert facts["n_obs"] == 2 * cube.vx.size
     assert list(http.fetched().values()) == [1] * 48
-    assert Path("cache").exists()

@@ -6,6 +6,7 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
+from xrsst import remote
 from xrsst._errors import InputError, require
 from xrsst._store import check_target, open_store
 from xrsst.products.files.paths import files_behind
@@ -29,6 +30,11 @@ def check_outputs(options: argparse.Namespace) -> None:
     in_place = resumes_in_place(options)
     if in_place:
         outputs = {"output": options.resume} | outputs
+    for path in filter(remote.is_url, outputs.values()):
+        raise InputError(
+            f"{remote.shown(path)} cannot be written, as it is a URL. Name a file on this "
+            "machine; for a result that is resumed from a URL, with -o."
+        )
     taken = _files_read(options) if outputs else []
     if options.resume and not in_place:
         taken.append(options.resume)

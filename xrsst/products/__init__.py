@@ -13,7 +13,6 @@ from xrsst.products._remarks import Remark, gathered
 from xrsst.products.areas.masks import contents_at, inside
 from xrsst.products.areas.regions import EVERYWHERE, RegionMap, locate, tile_side
 from xrsst.products.areas.tiling import default_side
-from xrsst.products.files.paths import local
 from xrsst.products.its_live.joining import ITS_LIVE, cubes_for_a_check, open_its_live
 from xrsst.products.matching import false_matches
 from xrsst.products.matching.ensemble import members_of
@@ -62,7 +61,6 @@ __all__ = [
     "inside",
     "is_velocity",
     "load",
-    "local",
     "locate",
     "members_of",
     "open_its_live",

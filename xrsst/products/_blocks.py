@@ -107,7 +107,11 @@ def apply(
         pairs += [variable.to_base_variable().chunk(wanted).data, variable.dims]
     meta = np.empty((0,) * len(out), dtype)
     label = getattr(function, "func", function).__name__.strip("_")
-    return xr.Variable(out, da.blockwise(call, out, *pairs, new_axes=new, meta=meta, token=label))
+    # The blocks are aligned already. Dask would warn where a row and a column make a grid of them.
+    array = da.blockwise(
+        call, out, *pairs, new_axes=new, meta=meta, token=label, align_arrays=False
+    )
+    return xr.Variable(out, array)
 
 
 def _broadcasting(function: Callable[..., np.ndarray], axes: list[Any], *blocks: Any) -> Any:

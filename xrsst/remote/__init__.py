@@ -8,7 +8,7 @@ from xrsst.remote._chunks import Chunks
 from xrsst.remote._copies import Copy, copied, here, open_netcdf
 from xrsst.remote._downloads import Chunk, Download, expect, follow
 from xrsst.remote._origins import listed, web_address_with_ranges
-from xrsst.remote._stores import Opened, open_zarr, remember_blocks, version_of
+from xrsst.remote._stores import Opened, as_path, open_zarr, remember_blocks, version_of
 from xrsst.remote._urls import beside, file_name, is_url, shown
 
 __all__ = [
@@ -18,6 +18,7 @@ __all__ = [
     "Copy",
     "Download",
     "Opened",
+    "as_path",
     "beside",
     "copied",
     "expect",

@@ -87,7 +87,9 @@ class Cache:
         return Entry(content, version, edition) if zlib.crc32(content) == checksum else None
 
     def put(self, name: str, entry: Entry) -> None:
-        """Keep an entry if the disk allows. The work goes on without it."""
+        """Keep an entry if the disk and the limit allow. The work goes on without it."""
+        if len(entry.content) > self.limit / 2:
+            return
         heading = json.dumps([entry.version, entry.edition, zlib.crc32(entry.content)])
         with suppress(OSError), self.writing(self.place(name)) as file:
             file.write(f"{heading}\n".encode())

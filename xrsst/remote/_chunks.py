@@ -13,7 +13,8 @@ import numpy as np
 from xrsst._errors import InputError
 from xrsst.remote._cache import Cache, Entry
 from xrsst.remote._metadata import Layout, Shards
-from xrsst.remote._origins import Interruption, Origin, Span, origin_of
+from xrsst.remote._origins import origin_of
+from xrsst.remote._requests import Interruption, Origin, Span
 
 if TYPE_CHECKING:
     from xrsst.remote._downloads import Download
@@ -156,7 +157,7 @@ class Chunks:
         layout = self.layouts.get(key.partition("/")[0])
         if layout is None or layout.shards is None:
             return None
-        shard, within = np.divmod(layout.index(key), layout.shards.counts)
+        shard, within = np.divmod(layout.indices(key), layout.shards.counts)
         return layout.key(shard), int(np.ravel_multi_index(within, layout.shards.counts))
 
     @cached_property
@@ -181,7 +182,7 @@ class Chunks:
         content = reply.content[:size] if layout.shards.index_is_first else reply.content[-size:]
         _check_index(content, layout.shards)
         index = reply._replace(content=content)
-        corner = np.multiply(layout.index(shard), layout.shards.counts)
+        corner = np.multiply(layout.indices(shard), layout.shards.counts)
         for number, within in enumerate(np.ndindex(layout.shards.counts)):
             if not self._has_ranges and (part := _span(index, number)):
                 chunk = reply._replace(content=reply.content[slice(*part)])

@@ -15,7 +15,8 @@ from xrsst._netcdf3 import promised_length
 from xrsst.remote import _urls
 from xrsst.remote._cache import Cache, mark_used
 from xrsst.remote._downloads import Progress
-from xrsst.remote._origins import Interruption, Refusal, origin_of
+from xrsst.remote._origins import origin_of
+from xrsst.remote._requests import Interruption, Refusal
 
 #: By a file's ending, those of the files beside it that its reader needs, and those it can lack.
 _NEEDED = {".shp": (".shx", ".dbf", ".prj")}

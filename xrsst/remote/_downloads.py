@@ -118,7 +118,7 @@ def expect(*arrays: Any) -> None:
         return
     graph = HighLevelGraph.merge(*(array.dask for array in arrays))
     graph = graph.cull(set(flatten([array.__dask_keys__() for array in arrays])))
-    reads = [key for key in graph if isinstance(key, tuple) and key[0] in _readers]
+    reads: list[Any] = [key for key in graph if isinstance(key, tuple) and key[0] in _readers]
     # By block first, since the components of a block are read together.
     reads.sort(key=lambda key: (key[1:], key[0]))
     chunks = [chunk for name, *at in reads for chunk in _readers[name].chunks_of(name, tuple(at))]

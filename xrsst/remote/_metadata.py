@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xrsst._errors import InputError
-from xrsst.remote._origins import Refusal
+from xrsst.remote._requests import Refusal
 
 #: By their keys: the JSON documents that describe a group and its arrays.
 Documents = dict[str, Any]
@@ -30,6 +30,7 @@ class Shards(NamedTuple):
 class Layout(NamedTuple):
     """What fetching needs to know of an array."""
 
+    shape: tuple[int, ...]
     chunks: tuple[int, ...]
     #: The text before a chunk's first index in its key, and that between the indices.
     prefix: str
@@ -44,7 +45,13 @@ class Layout(NamedTuple):
     def key(self, index: Iterable[int]) -> str:
         return self.prefix + self.separator.join(map(str, index))
 
-    def index(self, key: str) -> list[int]:
+    def all_keys(self) -> list[str]:
+        if not self.shape:  # Its one chunk is c in Zarr 3, and 0 in Zarr 2.
+            return [self.prefix[:-1] if "/c" in self.prefix else self.key([0])]
+        counts = (-(-size // chunk) for size, chunk in zip(self.shape, self.chunks, strict=True))
+        return [*map(self.key, np.ndindex(*counts))]
+
+    def indices(self, key: str) -> list[int]:
         return [int(number) for number in key.removeprefix(self.prefix).split(self.separator)]
 
 
@@ -149,7 +156,8 @@ def _layout_in_zarr_2(name: str, array: dict[str, Any]) -> Layout:
     is_blosc = (array["compressor"] or {}).get("id") == "blosc"
     is_plain = is_blosc and not array["filters"] and array["order"] == "C"
     plain_type = _dtype(array) if is_plain else None
-    return Layout(tuple(array["chunks"]), f"{name}/", separator, size, is_blosc, plain_type)
+    sizes = tuple(array["shape"]), tuple(array["chunks"])
+    return Layout(*sizes, f"{name}/", separator, size, is_blosc, plain_type)
 
 
 def _layout_in_zarr_3(name: str, array: dict[str, Any], store: str) -> Layout:
@@ -173,4 +181,5 @@ def _layout_in_zarr_3(name: str, array: dict[str, Any], store: str) -> Layout:
     is_blosc = array["codecs"][-1]["name"].endswith("blosc")
     is_plain = is_blosc and array["codecs"][:-1] == [_LITTLE_ENDIAN]
     plain_type = _dtype(array).newbyteorder("<") if is_plain else None
-    return Layout(tuple(grid["chunk_shape"]), prefix, separator, size, is_blosc, plain_type, shards)
+    sizes = tuple(array["shape"]), tuple(grid["chunk_shape"])
+    return Layout(*sizes, prefix, separator, size, is_blosc, plain_type, shards)

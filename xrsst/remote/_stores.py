@@ -14,7 +14,8 @@ from xrsst._errors import InputError
 from xrsst.remote import _metadata, _urls
 from xrsst.remote._cache import Cache
 from xrsst.remote._chunks import Chunks
-from xrsst.remote._downloads import follow
+from xrsst.remote._copies import copied, here
+from xrsst.remote._downloads import Download, follow
 from xrsst.remote._origins import listed
 
 #: In a variable's encoding: the name of the opening that it came from, and its own.
@@ -113,6 +114,24 @@ def version_of(url: str) -> str | None:
     chunks = Chunks(url, Cache.of())
     read = _documents(url, chunks)
     return read and _edition(chunks, read[0] or next(iter(read[1])))[:16]
+
+
+def as_path(place: Any) -> Any:
+    """Return a path as it is, and for a URL that of a copy of the whole file or store."""
+    if not (isinstance(place, str) and _urls.is_url(place)):
+        return place
+    store = None if version_of(place) is None else open_zarr(place, lambda _: False)
+    if store is None or store.chunks is None:
+        return str(here(copied(place)))
+    folder = Cache.of(False).folder / uuid.uuid4().hex / _urls.file_name(place)
+    files = dict(store.store.documents)
+    keys = [key for layout in store.chunks.layouts.values() for key in layout.all_keys()]
+    Download((store.chunks, key) for key in keys)
+    files |= {key: content for key in keys if (content := store.chunks.read(key)) is not None}
+    for key, content in files.items():
+        (folder / key).parent.mkdir(parents=True, exist_ok=True)
+        (folder / key).write_bytes(content)
+    return str(folder)
 
 
 def remember_blocks(variable: xr.Variable) -> None:

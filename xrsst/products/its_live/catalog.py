@@ -53,8 +53,8 @@ def located(mask: Any) -> Area:
         )
     shapes = mask.geometry if hasattr(mask, "geometry") else geopandas.GeoSeries([mask])
     if shapes.crs is None or shapes.crs.is_geographic or shapes.crs.is_engineering:
-        crs = (shapes.crs or _DEGREES) if outlines.could_be_degrees(shapes) else None
-        shapes = shapes.set_crs(crs, allow_override=True)
+        stated = (shapes.crs or _DEGREES) if outlines.could_be_degrees(shapes) else None
+        shapes = shapes.set_crs(stated, allow_override=True)
     parts = shapes.dropna().explode()
     parts = parts[parts.geom_type.isin(["Polygon", "MultiPolygon"]) & ~parts.is_empty]
     if parts.empty:
@@ -76,7 +76,7 @@ def cubes_under(areas: list[Area], catalog: Any, cache: remote.Cache) -> list[st
     if not all(listing.url for listing in touched):
         text = "The area touches a tile for which ITS_LIVE has no cube, so a part may lack data."
         _remarks.doubt("no cube", text)
-    return list(dict.fromkeys(listing.url for listing in listings if listing.url in urls))  # type: ignore[misc]
+    return [url for url in dict.fromkeys(each.url for each in listings) if url and url in urls]
 
 
 def _read(place: str, cache: remote.Cache) -> list[_Listing]:

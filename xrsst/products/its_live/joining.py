@@ -79,7 +79,7 @@ def open_its_live(
         If no cube or no pair is found, or if a server refuses a request or keeps failing.
     """
     areas = [catalogue.located(area)]
-    data = _joined(areas, catalog, remote.Cache.of(cache), (start, end), keep_others=False)
+    data = _joined(areas, catalog, remote.Cache.of(cache), (start, end), for_a_check=False)
     return read(data, ReadOptions()) if AS_STORED in data.attrs else data
 
 
@@ -88,11 +88,11 @@ def cubes_for_a_check(
 ) -> tuple[xr.Dataset, dict[str, Any]]:
     """Return the cubes under some masks, and the masks as they were understood.
 
-    The values are left as they are stored, for the pass to decode. Pairs outside the dates stay,
-    so that the check can count them, but are never fetched.
+    The values are left as they are stored and in that order, for the pass to decode. Pairs outside
+    the dates stay, so that the check can count them, but are never fetched.
     """
     areas = {name: catalogue.located(mask) for name, mask in masks.items() if mask is not None}
-    data = _joined([*areas.values()], catalog, remote.Cache.of(), (start, end), keep_others=True)
+    data = _joined([*areas.values()], catalog, remote.Cache.of(), (start, end), for_a_check=True)
     return data, {name: area.mask for name, area in areas.items()}
 
 
@@ -102,7 +102,7 @@ def _joined(
     cache: remote.Cache,
     dates: tuple[Any, Any],
     *,
-    keep_others: bool,
+    for_a_check: bool,
 ) -> xr.Dataset:
     with ThreadPoolExecutor(8) as pool:
         places = catalogue.cubes_under(areas, catalog, cache)
@@ -111,10 +111,11 @@ def _joined(
     tables = [united([each.cube.pairs for each in zone], by_errors=True) for zone in zones]
     # The errors of a pair are along the axes of a map, so they differ between maps.
     pairs, rows = united([table for table, _ in tables], by_errors=False)
-    is_wanted = between(*(seconds(pairs[name].to_numpy()) for name in IMAGES), *dates)
+    first, last = (seconds(pairs[name].to_numpy()) for name in IMAGES)
+    is_wanted = between(first, last, *dates)
     is_wanted |= dates == (None, None)
     order = np.argsort(pairs[MIDDLE].to_numpy(), kind="stable")
-    order = order if keep_others else order[is_wanted[order]]
+    order = np.arange(len(pairs)) if for_a_check else order[is_wanted[order]]
     if not len(order):
         raise InputError(
             f"No pair lies between those dates. The cubes' pairs run from "
@@ -122,7 +123,7 @@ def _joined(
         )
 
     earlier: list[Cube] = []
-    mosaics = []
+    mosaics: list[xr.Dataset] = []
     for zone, (table, layers), in_zone in zip(zones, tables, rows, strict=True):
         in_zone = in_zone[order]
         x, y = _grid(zone)
@@ -187,7 +188,7 @@ def _grid(zone: list[_Covered]) -> tuple[np.ndarray, np.ndarray]:
     ends = []
     for cube, flags in zone:
         used = [np.flatnonzero(flags.any(axis=axis))[[0, -1]] for axis in (1, 0)]
-        ends.append(np.transpose(used) + _corner(cube, first))
+        ends.append(np.transpose(used) + np.asarray(_corner(cube, first)))
     low = np.min(ends, axis=(0, 1))
     high = np.maximum(np.max(ends, axis=(0, 1)), low + 1)
     down, across = _steps(first)
@@ -213,11 +214,12 @@ def _part(
     )
     taken = np.tile(layers >= 0, (1 + len(examples), 1))
     taken[0] = False
-    for number in np.flatnonzero(covers.any(axis=0)):
+    for number in np.flatnonzero(covers.any(axis=0)).tolist():
         is_shared = in_common(cube.pairs, earlier[number].pairs)[layers]
         taken[1:] &= ~(covers[examples, number, None] & is_shared)
+    is_used = np.asarray(taken.any(axis=1))
     kinds = np.zeros((len(y), len(x)), np.min_scalar_type(len(taken)))
-    kinds[rows - corner[0], columns - corner[1]] = (1 + numbers) * taken.any(axis=1)[1 + numbers]
+    kinds[rows - corner[0], columns - corner[1]] = (1 + numbers) * is_used[1 + numbers]
     return Part(cube.velocities, (int(corner[0]), int(corner[1])), layers, kinds, taken)
 
 

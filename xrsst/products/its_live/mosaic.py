@@ -67,16 +67,16 @@ class Part:
                 continue
             window = self.window(name, index[1:], box)
             rows, columns = _moved(window, np.multiply(index[1:], sides) - self.corner)
-            target = _moved(window, [span.start for span in box])
+            target = values[:, *_moved(window, [span.start for span in box])]
             scenes = np.flatnonzero(numbers == index[0])
             new = stored[layers[scenes], rows, columns]
             is_taken = self.taken[:, times][:, scenes]
             if not is_taken[np.unique(self.kinds[window])].all():
-                new = np.where(is_taken.T[:, self.kinds[window]], new, values[scenes, *target])
-            values[scenes, *target] = new
+                new = np.where(is_taken.T[:, self.kinds[window]], new, target[scenes])
+            target[scenes] = new
 
 
-def _moved(window: tuple[slice, ...], origin: Any) -> tuple[slice, ...]:
+def _moved(window: tuple[slice, ...], origin: Any) -> tuple[Any, ...]:
     return tuple(slice(s.start - at, s.stop - at) for s, at in zip(window, origin, strict=True))
 
 
@@ -98,6 +98,9 @@ class Mosaic:
         side = max(side, math.isqrt(_JOINED // len(parts[0].layers)))
         sides = [_between_chunks(name, parts, axis, side) for axis in range(2)]
         length = max(1, _LARGEST_BLOCK // (max(sides[0]) * max(sides[1])))
+        stored = parts[0].velocities.shape_of_chunks(name)[0]
+        if stored <= length < len(parts[0].layers):
+            length -= length % stored
         dtype = np.result_type(*(part.velocities.arrays[name].dtype for part in parts))
         times = tuple(tile.stop - tile.start for tile in tiles([len(parts[0].layers)], length))
         return cls(name, parts, (times, *sides), dtype)
@@ -157,5 +160,3 @@ def _between_chunks(name: str, parts: list[Part], axis: int, longest: int) -> tu
         edges |= {edge - part.corner[axis] for edge in (*range(0, length, side), length)}
     sizes = np.diff(np.unique(np.clip(list(edges), 0, size)))
     return tuple(tile.stop - tile.start for tile in tiles(sizes.tolist(), longest))
-
-
