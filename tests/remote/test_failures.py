@@ -78,17 +78,25 @@ def test_one_request_in_ten_may_fail(http, layout):
         ("silence", "timed out"),
     ],
 )
-def test_a_lasting_failure_is_named_and_nothing_is_lost(http, cli, monkeypatch, fault, message):
+def test_a_lasting_failure_is_named_and_is_not_kept(http, monkeypatch, fault, message):
+    catalog = publish(http, {"a": CUBE})
+    monkeypatch.setattr(_requests, "TIMEOUT", 0.5 if fault == "silence" else 20)
+    data = open_its_live(AREA, catalog=catalog)
+    http.fault = lambda request: fault if request.path.endswith("vx/0.0.1") else None
+    with pytest.raises(ValueError, match=f"a.zarr/vx/0.0.1 cannot be read: .*{message}"):
+        data.vx.compute()
+    http.fault = lambda _: None
+    assert_array_equal(data.vx, VALUES)
+
+
+def test_a_failure_leaves_the_result_as_it_was(http, cli):
     outline(CUBE, 0, 0, 20, 10).to_file("ice.gpkg")
     catalog = publish(http, {"a": CUBE.isel(mid_date=slice(12))})
     cli("its-live", "--catalog", catalog, "--mask", "ice.gpkg", "--model", "100,20", "-o", "r.nc")
     result = Path("r.nc").read_bytes()
     publish(http, {"a": CUBE})
-    http.fault = lambda request: fault if request.path.endswith("vx/0.0.1") else None
-    with monkeypatch.context() as patch:
-        patch.setattr(_requests, "TIMEOUT", 0.3)
-        said = cli("its-live", "--resume", "r.nc")
-    assert message in said and "a.zarr/vx/0.0.1" in said
+    http.fault = lambda request: 503 if request.path.endswith("vx/0.0.1") else None
+    assert "503" in cli("its-live", "--resume", "r.nc")
     assert Path("r.nc").read_bytes() == result
     http.fault = lambda _: None
     assert cli("its-live", "--resume", "r.nc")["n_obs"] == 2 * 24 * 200

@@ -27,7 +27,7 @@ def field(**values):
 
 def write_raster(path, values):
     corner = rasterio.Affine(120, 0, cubes.X0, 0, -120, cubes.Y0)
-    with rasterio.open(path, "w", "GTiff", 40, 20, 1, "EPSG:32607", corner, "f4") as raster:
+    with rasterio.open(path, "w", "GTiff", 40, 20, 1, "EPSG:32607", corner, "float32") as raster:
         raster.write(values * np.ones((1, 20, 40), "f4"))
         raster.units = ["m/yr"]
 
