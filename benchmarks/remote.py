@@ -2,7 +2,7 @@
 
 python benchmarks/remote.py [latency] [faults] [layers] [cube[=SIDE]]
 
-The whole cube, whose side is 833 pixels, takes about half an hour of processor time, and 8 GB of
+The whole cube, whose side is 833 pixels, takes about 45 minutes of processor time, and 10 GB of
 disk for its cache.
 """
 
@@ -15,6 +15,7 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -129,11 +130,13 @@ def latency() -> None:
             area = thousand_chunks(folder)
             work(area, folder / "catalog.json")  # This compiles.
             with serving(folder, DELAY) as (catalog, fetched):
-                took = seconds(lambda: work(area, catalog), 1)  # noqa: B023
+                began = time.process_time()
+                took = seconds(partial(work, area, catalog), 1)
+                busy = time.process_time() - began
                 count = fetched().total()
-                again = seconds(lambda: work(area, catalog), 1)  # noqa: B023
+                again = seconds(partial(work, area, catalog), 1)
                 share = took / (count * DELAY)
-                figure = f"{share:.3f} of one by one ({took:.1f} s)"
+                figure = f"{share:.3f} of one by one ({took:.1f} s; busy {busy:.1f} s)"
                 row(f"{count:,} chunks at 50 ms: {name}", figure, "0.1", share <= 0.1)
                 row("  Again", f"{fetched().total()} fetched ({again:.1f} s)")
 
@@ -199,7 +202,9 @@ def cube(side: str = "833") -> None:
             LocalCluster(host="127.0.0.1", **options) as cluster,
             Client(cluster) as client,
         ):
-            xrsst.check(folder / "seed.zarr", (3, 0))  # This compiles.
+            # This compiles, on the workers too.
+            corner = cubes.outline(cubes.real(CROP), 0, 0, 20, 20)
+            xrsst.check("its-live", (3, 0), mask=corner, catalog=catalog)
             before = [*client.run(_usage).values(), _usage()]
             began = time.perf_counter()
             facts = xrsst.check("its-live", (3, 0), mask=area, catalog=catalog).to_dict()

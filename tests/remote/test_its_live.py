@@ -158,7 +158,8 @@ def test_two_utm_zones_keep_each_pixel_in_its_place(http):
         {"crs": "EPSG:32607"},
     )
     options = {"mask": area, "catalog": catalog, "model_metres": "same", "model_year_days": "same"}
-    true = xrsst.check("its-live", model, **options)
+    first = xrsst.check("its-live", model, end="2017", **options)
+    true = xrsst.check("its-live", model, end="2019", resume=first.result, **options)
     assert true.verdict == "not rejected" and true.to_dict()["n_obs"] == 2 * 24 * places
     model["vx"] = model.vx.where(model.x < 666e3, model.vx + 400)
     assert xrsst.check("its-live", model, **options).verdict == "rejected"

@@ -68,12 +68,17 @@ class Part:
             window = self.window(name, index[1:], box)
             rows, columns = _moved(window, np.multiply(index[1:], sides) - self.corner)
             target = values[:, *_moved(window, [span.start for span in box])]
-            scenes = np.flatnonzero(numbers == index[0])
-            new = stored[layers[scenes], rows, columns]
+            scenes = _as_slice(np.flatnonzero(numbers == index[0]))
+            new = stored[_as_slice(layers[scenes]), rows, columns]
             is_taken = self.taken[:, times][:, scenes]
             if not is_taken[np.unique(self.kinds[window])].all():
                 new = np.where(is_taken.T[:, self.kinds[window]], new, target[scenes])
             target[scenes] = new
+
+
+def _as_slice(positions: np.ndarray) -> Any:
+    """Return positions that follow each other as a slice, which takes no copy."""
+    return slice(positions[0], positions[-1] + 1) if (np.diff(positions) == 1).all() else positions
 
 
 def _moved(window: tuple[slice, ...], origin: Any) -> tuple[Any, ...]:
