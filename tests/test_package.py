@@ -27,7 +27,8 @@ SHARED = {"_errors", "_lock", "_memory", "_netcdf3", "_pairs", "_store", "_units
 STATISTICS = {"engine", "_input", "_roles", "banks", "betting", "noise", "diagnostics"}
 MAY_IMPORT = {
     **dict.fromkeys([*SHARED, "engine", "models"], frozenset()),
-    "products": {"engine"},
+    "remote": set(),
+    "products": {"engine", "remote"},
     "_input": {"engine"},
     "_roles": {"engine", "_input"},
     "banks": {"engine"},
@@ -38,10 +39,10 @@ MAY_IMPORT = {
     "ensembles": {*STATISTICS, "products", "regions"},
     "plot": {*STATISTICS, "regions"},
     "reporting": {"_roles", "engine", "diagnostics", "regions", "plot"},
-    "workflow": {*STATISTICS, "products", "regions", "ensembles", "reporting"},
+    "workflow": {*STATISTICS, "products", "remote", "regions", "ensembles", "reporting"},
     "_accessor": {"diagnostics", "ensembles", "products", "plot", "regions", "workflow"},
     "paper": {*STATISTICS, "models", "plot", "xrsst"},
-    "cli": {"workflow", "products", "regions", "reporting", "noise", "models", "paper"},
+    "cli": {"workflow", "products", "remote", "regions", "reporting", "noise", "models", "paper"},
     "__init__": {
         *STATISTICS,
         "_accessor",
@@ -213,7 +214,7 @@ def test_docstring_examples_hold():
 def test_the_accessor_offers_the_functions_that_take_data_first(kind):
     functions = {name for name in xrsst.__all__ if inspect.isfunction(getattr(xrsst, name))}
     offered = {name for name in dir(kind().sst) if not name.startswith("_")}
-    assert offered == functions - {"open_velocity"} | {"plot"}
+    assert offered == functions - {"open_its_live", "open_velocity"} | {"plot"}
 
 
 @pytest.mark.parametrize("name", [n for n in dir(xr.Dataset.sst) if n[0] != "_" and n != "plot"])

@@ -77,6 +77,7 @@ def files(scratch):
         ("models", ["simulate", "icestream", "--runs", "1", "-o", "runs.zarr"]),
         ("plot", ["check", "a.nc", "--report", "page.html"]),
         ("plot", ["reproduce", "geometry"]),
+        ("remote", ["check", "http://127.0.0.1:1/v.nc", "--model", "0"]),
     ],
 )
 def test_a_command_names_the_extra_that_it_lacks(extra, arguments, capsys):

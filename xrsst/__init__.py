@@ -20,7 +20,7 @@ from xrsst.diagnostics.correct import correct
 from xrsst.diagnostics.eprocess import eprocess
 from xrsst.diagnostics.sample import sample
 from xrsst.ensembles.rank import rank
-from xrsst.products import independent_pairs, open_velocity, residuals
+from xrsst.products import independent_pairs, open_its_live, open_velocity, residuals
 from xrsst.regions.by_region import by_region
 from xrsst.regions.export import save_regions
 from xrsst.reporting.findings import Findings
@@ -44,6 +44,7 @@ __all__ = [
     "independent_pairs",
     "models",
     "noise",
+    "open_its_live",
     "open_velocity",
     "rank",
     "residuals",

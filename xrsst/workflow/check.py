@@ -54,6 +54,7 @@ def check(
     date_order: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    catalog: str | os.PathLike[str] | None = None,
 ) -> Findings:
     """Test a model against observations, as ``xrsst check`` does. This computes.
 
@@ -64,7 +65,7 @@ def check(
     ----------
     observed
         A velocity product, as for :func:`open_velocity`; or without ``model``, residuals. Paths,
-        a Dataset or a DataArray.
+        a Dataset or a DataArray. "its-live" stands for ITS_LIVE's cubes under ``mask``.
     model
         As for :func:`residuals`: a path, a Dataset, or one or two numbers in m/yr. Several runs
         are ranked, and the best one is tested.
@@ -112,6 +113,8 @@ def check(
         How to read the observations, as for :func:`open_velocity`.
     model_units, model_variables, model_crs, model_metres, model_year_days, model_dates, model_time
         The same for the model.
+    catalog
+        For ``observed="its-live"``, the catalogue of cubes, as for :func:`open_its_live`.
 
     Returns
     -------

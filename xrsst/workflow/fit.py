@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xrsst import products
+from xrsst import products, remote
 from xrsst._errors import InputError
 from xrsst._roles import Roles
 from xrsst.noise._null import Concern
@@ -40,7 +40,7 @@ def _read(given: Any, settings: Settings) -> Any:
     """Text names a file of NumPy, SciPy or Matrix Market, or else a variable of the data."""
     if not isinstance(given, str | os.PathLike):
         return given
-    if (path := Path(given)).suffix not in _SUFFIXES:
+    if (path := Path(remote.as_path(given))).suffix not in _SUFFIXES:
         data = products.load(settings.observed, **settings.of_group(READING))
         if str(given) not in data.variables:
             raise InputError(

@@ -7,6 +7,7 @@ from typing import Any
 
 import xarray as xr
 
+from xrsst import remote
 from xrsst._errors import InputError
 from xrsst._store import open_store
 from xrsst.diagnostics import old_formats
@@ -69,7 +70,7 @@ def _opened(resume: object) -> xr.Dataset:
     if not isinstance(resume, str | os.PathLike):
         return check_result(resume, "resume=").compute()
     try:
-        stored = open_store(resume)
+        stored = open_store(remote.as_path(resume))
     except InputError as error:
         raise InputError(f"{error} To start a new result, use -o in place of --resume.") from error
     with stored:

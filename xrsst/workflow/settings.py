@@ -80,6 +80,13 @@ class Settings:
     mask: Any = _option(
         READING, "FILE", "test only inside this outline or mask", FIXED, names_files=True
     )
+    catalog: Any = _option(
+        READING,
+        "URL",
+        "the catalogue of cubes for its-live (default: the public one)",
+        FREE,
+        names_files=True,
+    )
     units: str | None = _option(
         READING,
         "UNITS",
