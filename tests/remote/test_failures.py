@@ -192,6 +192,13 @@ def test_a_bucket_is_asked_anonymously_unless_it_refuses_and_there_are_keys(s3, 
     assert s3.requests and not any(request.is_signed for request in s3.requests)
 
 
+def test_without_obstore_fsspec_reads_a_server(http, monkeypatch):
+    cubes.write(CUBE, http.folder / "a.zarr")
+    monkeypatch.setitem(sys.modules, "obstore", None)
+    monkeypatch.setitem(sys.modules, "obstore.store", None)
+    assert_array_equal(open_velocity(f"{http.url}/a.zarr").vx, VALUES)
+
+
 def test_a_message_shows_no_password_or_signature(http, cli):
     http.fault = lambda _: 500
     said = cli(f"{http.url.replace('://', '://me:hunter2@')}/v.nc?signature=abc123", "--model", "0")

@@ -1,8 +1,10 @@
 """Who reads a URL: obstore for HTTP and S3, and fsspec for any other kind and for index pages."""
 
+import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib.util import find_spec
 from urllib.parse import quote
 
 from xrsst._errors import InputError, require
@@ -17,7 +19,14 @@ _VERSIONS = {"etag", "mtime", "lastmodified", "last_modified", "updated", "creat
 def origin_of(url: str) -> Origin:
     # The cache takes the place of fsspec's own, whose reader takes a server's error for absence.
     url = re.sub(r"^(simple|file|block)cache::(?=(https?|s3)://)", "", url)
-    return Server(url) if _is_on_a_server(url) else _FileSystem(url)
+    return Server(url) if _is_on_a_server(url) and not _is_for_fsspec(url) else _FileSystem(url)
+
+
+def _is_for_fsspec(url: str) -> bool:
+    """Tell whether fsspec's own package serves: without obstore, or for a profile of AWS's."""
+    if _urls.is_on_the_web(url):
+        return bool(find_spec("aiohttp")) and not find_spec("obstore")
+    return bool(find_spec("s3fs")) and ("AWS_PROFILE" in os.environ or not find_spec("obstore"))
 
 
 def _is_on_a_server(url: str) -> bool:
