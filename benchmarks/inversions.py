@@ -1,15 +1,23 @@
 """Regularised fits: the level and the power, the choice of the weight, and the cost of a large one.
 
-python benchmarks/inversions.py [level] [noise] [weight] [large]
+python benchmarks/inversions.py [level] [noise] [bedrock] [weight] [large]
+
+`bedrock` needs XRSST_TEST_DATA, as in satellite_noise.py.
 """
 
+import os
 import sys
 import time
 import warnings
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from measure import in_new_process, rate, row
+from satellite_noise import load_bedrock
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, splu
 from scipy.special import logsumexp
@@ -18,6 +26,8 @@ import xrsst
 
 warnings.simplefilter("ignore", xrsst.ReliabilityWarning)
 DOMAIN = {"domain": (0.0, 1.0)}
+#: The size of each bump of the truth on bedrock, in σ.
+_FAINT = 0.1
 
 
 class Blurred:
@@ -72,13 +82,15 @@ def level() -> None:
             data = problem.fit(truth @ problem.jacobian.T + noise, weight)[1]
             result, case = problem.test(data, weight), f"Steps of {step:g}σ, {weight}× the weight"
             share = float(result.rejected.mean())
-            goal = ("≤ 0.05", share <= 0.05) if weight == 1 else ("≥ 0.60", share >= 0.6)
+            goal = ("≤ 0.05", share <= 0.05) if weight == 1 else ("≥ 0.85", share >= 0.85)
             row(f"{case}: rejected", rate(result.rejected), *goal)
             row("  doubted", rate(~result.reliable))
             row("  rejected without jacobian= and penalty=", rate(xrsst.eprocess(data).rejected))
             unknown = problem.test(data, weight, noise=xrsst.noise.UnknownScale())
             row("  rejected under an unknown scale", rate(unknown.rejected))
-            found = problem.test(data, weight, xrsst.banks.fourier_polynomial()).log_e
+            # At this α nothing is rejected, so the noise is taken as independent throughout.
+            bank = xrsst.banks.fourier_polynomial()
+            found = problem.test(data, weight, bank, alpha=1e-300).log_e
             gap = float(abs(found - _dense(problem, data.residual.values, weight)).max())
             row("  log E against a dense calculation", f"{gap:.1e}", "≤ 1e-8", gap <= 1e-8)
 
@@ -89,23 +101,71 @@ def noise() -> None:
         problem = Blurred(0.05, count)
         truth, white = problem.draw(1000)
         cases = {f"σ {factor:g} times too small": (factor * white, None) for factor in (1.3, 2)}
-        for length in (0.005, 0.05):
-
-            def covariance(distance: np.ndarray, length: float = length) -> np.ndarray:
-                return 0.5 * np.exp(-distance / length) + 0.5 * (distance == 0)
-
-            root = np.linalg.cholesky(covariance(np.abs(problem.x - problem.x[:, None])))
-            cases[f"half correlated over {length:.1%}"] = white @ root.T, covariance
+        distances = np.abs(problem.x - problem.x[:, None])
+        for share, length in ((0.5, 0.005), (0.5, 0.05), (0.2, 0.05), (0.9, 0.1)):
+            covariance = partial(_exponential, share, length)
+            root = np.linalg.cholesky(covariance(distances))
+            cases[f"{share:.0%} correlated over {length:.1%}"] = white @ root.T, covariance
         for name, (errors, known) in cases.items():
             data = problem.fit(truth @ problem.jacobian.T + errors, 1)[1]
-            result = problem.test(data, 1)
-            trusted = rate(result.rejected & result.reliable)
-            row(
-                f"{count} points, {name}: rejected", f"{rate(result.rejected)}; undoubted {trusted}"
-            )
+            _report(f"{count} points, {name}", partial(problem.test, data, 1))
             if known:
                 hits = problem.test(data, 1, noise=xrsst.noise.Correlated(known)).rejected
                 row("  under Correlated", rate(hits), "≤ 0.05", bool(hits.mean() <= 0.05))
+
+
+def _exponential(share: float, length: float, distance: np.ndarray) -> np.ndarray:
+    return share * np.exp(-distance / length) + (1 - share) * (distance == 0)
+
+
+def _report(case: str, test: Callable[..., xr.Dataset]) -> None:
+    """Print how often right fits are rejected, and how often with no doubt."""
+    result = test()
+    trusted = result.rejected & result.reliable
+    row(f"{case}: rejected", rate(result.rejected))
+    row("  as reliable", rate(trusted), "≤ 0.05", bool(trusted.mean() <= 0.05))
+    row("  with the noise taken as independent", rate(test(alpha=1e-300).log_e >= np.log(20)))
+
+
+def bedrock() -> None:
+    """Fit a faint field of 64 bumps at the right weight, under the noise of 32 real maps."""
+    if "XRSST_TEST_DATA" not in os.environ:
+        return row("Bedrock", "skipped: XRSST_TEST_DATA is not set")
+    data = load_bedrock(Path(os.environ["XRSST_TEST_DATA"]) / "kaskawulsh")[0]
+    maps = (data.residual / data.sigma).stack(mc_run=["component", "time"], obs=["y", "x"])
+    maps = maps.dropna("obs", how="all")
+    x, y = maps.x.values, maps.y.values
+    rng = np.random.default_rng(0)
+    for count, repeats in ((500, 4), (4000, 2)):
+        draws = [rng.choice(len(x), count, replace=False) for _ in range(repeats)]
+        fits = [_on_bedrock(maps.values[:, at], x[at], y[at], rng) for at in draws]
+
+        def test(fits: list[xr.Dataset] = fits, **options: Any) -> xr.Dataset:
+            options |= {"jacobian": "jacobian", "penalty": np.eye(64) / _FAINT**2}
+            results = [xrsst.eprocess(fit, **options) for fit in fits]
+            return xr.concat([r[["rejected", "reliable", "log_e"]] for r in results], "mc_run")
+
+        _report(f"{32 * repeats} fits to {count:,} pixels of bedrock", test)
+
+
+def _on_bedrock(
+    noise: np.ndarray, x: np.ndarray, y: np.ndarray, rng: np.random.Generator
+) -> xr.Dataset:
+    across = [((axis - axis.min()) / np.ptp(axis))[:, None] for axis in (x, y)]
+    bumps = [np.exp(-0.5 * ((axis - np.linspace(0, 1, 8)) / 0.1) ** 2) for axis in across]
+    jacobian = np.einsum("ia,ib->iab", *bumps).reshape(len(x), -1)
+    residual = noise + _FAINT * rng.standard_normal((len(noise), 64)) @ jacobian.T
+    for values in residual:
+        seen = np.isfinite(values)
+        rows = jacobian[seen]
+        curvature = rows.T @ rows + np.eye(64) / _FAINT**2
+        values -= jacobian @ np.linalg.solve(curvature, rows.T @ values[seen])
+    variables = {
+        "residual": (("mc_run", "obs"), residual),
+        "sigma": 1.0,
+        "jacobian": (("obs", "parameter"), jacobian),
+    }
+    return xr.Dataset(variables, {"x": ("obs", x), "y": ("obs", y)})
 
 
 def corner(misfit: np.ndarray, roughness: np.ndarray) -> np.ndarray:
@@ -186,6 +246,6 @@ def large() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (level, noise, weight, large)}
+    parts = {part.__name__: part for part in (level, noise, bedrock, weight, large)}
     for part in sys.argv[1:] or parts:
         parts[part]()

@@ -30,9 +30,8 @@ class Audit:
     standing: list[Concern]
     count: Array
     measures: Array
-    #: For a regularised fit: its packed ``FitChecks``, and its sums.
+    #: For a regularised fit: its packed ``FitChecks``.
     fit: Array = None
-    adjusted: Adjusted | None = None
 
     @classmethod
     def of(
@@ -60,7 +59,7 @@ class Audit:
         return cls(roles, noise, rule, alpha, ledger, standing, totals.count, measures)
 
     def of_a_fit(self, adjusted: Adjusted | None) -> "Audit":
-        return self if adjusted is None else replace(self, fit=adjusted.checks, adjusted=adjusted)
+        return self if adjusted is None else replace(self, fit=adjusted.checks)
 
     @property
     def reliable(self) -> Array:

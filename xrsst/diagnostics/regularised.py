@@ -10,7 +10,7 @@ from xrsst import _input
 from xrsst._errors import InputError
 from xrsst._roles import PARAMETER, Roles
 from xrsst.diagnostics.bettors import Bettors
-from xrsst.engine.fit_sums import FitChecks
+from xrsst.engine.fit_sums import FitChecks, Specs
 from xrsst.engine.lazy import Array
 from xrsst.engine.observations import Observations
 from xrsst.engine.penalised import Adjusted, Regularised
@@ -43,14 +43,17 @@ def adjusted(roles: Roles, observations: Observations, bettors: Bettors) -> Adju
         engine = Regularised(fit.penalty, shared, fit.jacobian, roles.laid_out(rows, ""))
     if roles.theta is not None:
         theta = _input.laid_out(roles.theta, dims, "theta")
-    specs = bettors.spec, bettors.estimate_spec
-    return engine.sums(observations, jacobian, theta, bettors.weighing, *specs)
+    # A noise model that allows for correlation needs no help with it.
+    doubted_from = math.inf if bettors.weighing.whole_scenes else -math.log(bettors.alpha)
+    specs = Specs(bettors.spec, bettors.estimate_spec, doubted_from)
+    return engine.sums(observations, jacobian, theta, bettors.weighing, specs)
 
 
 def in_one_step(played: Played, found: Adjusted) -> Played:
     """Nothing is bet until the last of the fit's data."""
     steps = played.log_e.shape[-1]
-    log_e = np.where(np.arange(steps) == steps - 1, found.bets.each(Sums.log_e, ())[..., None], 0.0)
+    final = np.minimum(found.bets.each(Sums.log_e, ()), FitChecks.of(found.checks).ceiling)
+    log_e = np.where(np.arange(steps) == steps - 1, final[..., None], 0.0)
     return replace(played, log_e=log_e, state=found.bets.vectors, estimates=found.estimates)
 
 

@@ -4,15 +4,17 @@ Tests that share the fit, such as vx and vy, are its members.
 """
 
 import math
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from xrsst.engine.curvature import Curvature, Jacobian
+from xrsst.engine.fit_noise import FitNoise, Layout
 from xrsst.engine.observations import BAD_COLUMN, Observations, raise_faults
 from xrsst.engine.penalty import Penalty
-from xrsst.engine.spec import COUNT, SQUARES, WEIGHT, SumSpec
+from xrsst.engine.scores import sums_of
+from xrsst.engine.spec import SumSpec
 from xrsst.engine.sums import Sums
 from xrsst.engine.weighing import Remainder, Weighing
 
@@ -37,6 +39,8 @@ class FitChecks(NamedTuple):
     weight: Any = 1.0
     #: 1 if it absorbs so much of the patterns that no expert could gain much.
     blind: Any = 0.0
+    #: Where correlated noise shows, log E with that correlation unknown. No test's may exceed it.
+    ceiling: Any = math.inf
 
     @classmethod
     def of(cls, packed: Any) -> "FitChecks":
@@ -46,13 +50,13 @@ class FitChecks(NamedTuple):
 class Specs(NamedTuple):
     bets: SumSpec
     estimates: SumSpec
-    #: That of the bets under independent noise.
-    plain: SumSpec
+    #: From this log E on, in any member, the correlation of the noise is measured.
+    doubted_from: float
 
     @property
     def sizes(self) -> tuple[int, ...]:
         """Of the parts of ``FitSums.vectors``."""
-        return (*(spec.size for spec in (*self, self.plain)), len(FitChecks._fields))
+        return self.bets.size, self.estimates.size, len(FitChecks._fields)
 
 
 class FitSums:
@@ -72,7 +76,7 @@ class FitSums:
         self.sigma = np.broadcast_to(fit.sigma, self.seen.shape)[self.seen].astype(np.float64)
         self.counts = self.seen.reshape(math.prod(self.seen.shape[: fit.tests]), -1).sum(axis=1)
         self.members = np.repeat(np.arange(len(self.counts)), self.counts)
-        self.scene_size = fit.largest_scene()
+        self.fit = fit
 
         # Amplitudes weigh the patterns by 1/σ. That takes solves of its own only if σ varies.
         scale, least = specs.bets.scale, self.sigma.min()
@@ -91,13 +95,15 @@ class FitSums:
             self.sides, lambda taken: _TOLERANCE * np.abs(before - taken) + _FLOOR * before
         )
         gram = gram - self.sides.T @ solution
+        self.solution = solution
 
         #: By weighting and then by member: its columns, their variance, and how to weigh them.
         self.blocks = [slice(start, start + count) for start in range(0, columns, count)]
         self.grams = [_positive(gram[block, block]) for block in self.blocks]
+        scene_size = fit.largest_scene()
         self.weighers = [
-            weighing.after_fit(Remainder(fit, self.scene_size, partial(self._left, b, solution)))
-            for b in self.blocks
+            weighing.after_fit(Remainder(fit, scene_size, partial(self._left, block)))
+            for block in self.blocks
         ]
         own = slice(count * len(self.counts))
         left, whole = (
@@ -119,6 +125,7 @@ class FitSums:
             cost, weight = float(theta @ held[:, 0]) - offset, _multiple(pull, held)
         else:
             offset, cost = self._without_theta(pull)
+            step = np.zeros_like(pull)
             weight = 1.0
         checks = FitChecks(math.sqrt(offset), not curvature.converged, weight, self.blind)
 
@@ -126,7 +133,6 @@ class FitSums:
         rows = []
         for member, count in enumerate(self.counts.tolist()):
             bets = self._sums(specs.bets, member, scores, freedom * (count > 0), squares)
-            plain = self._sums(specs.plain, member, scores, len(z) * (count > 0), squares)
             # These count the member's observations, beside which Q must not understate the scale.
             last = member + len(self.counts) * (len(self.weights) - 1)
             wider = squares * max(1, count / max(freedom, 1))
@@ -134,12 +140,21 @@ class FitSums:
             parts = (
                 self.weighers[member](bets).vectors,
                 self.weighers[last](estimates).vectors / self.unit**specs.estimates.powers,
-                plain.with_sigma_times(np.sqrt(np.array(self.scene_size))).vectors,
-                plain.vectors,
-                checks,
             )
             rows.append(np.concatenate(parts))
-        return np.array(rows)
+        sums = np.array(rows)
+        if Sums(sums[:, : specs.bets.size], specs.bets).log_e().max() >= specs.doubted_from:
+            scale = 1.0 if specs.bets.known_scale else math.sqrt(squares / freedom)
+            checks = checks._replace(ceiling=self._noise.ceiling(z, step, scale))
+        return np.hstack([sums, np.tile(checks, (len(sums), 1))])
+
+    @cached_property
+    def _noise(self) -> FitNoise:
+        """It takes further solves, and so is built only for a fit that would be rejected."""
+        bets = slice(self.specs.bets.patterns * len(self.counts))
+        layout = Layout.of(self.fit, self.specs.bets, self.members)
+        patterns = self.patterns[:, bets]
+        return FitNoise(layout, self.curvature, patterns, self.solution[:, bets], self.specs.bets)
 
     def _patterns(self, fit: Observations) -> np.ndarray:
         """Columns by weighting, member and pattern. Each is 0 at the other members."""
@@ -152,8 +167,8 @@ class FitSums:
                 patterns[np.arange(len(at)), kind, self.members, column] = at * weight
         return patterns.reshape(len(self.sigma), -1)
 
-    def _left(self, block: slice, solution: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        solution = solution[:, block]
+    def _left(self, block: slice) -> tuple[np.ndarray, np.ndarray]:
+        solution = self.solution[:, block]
         left = np.zeros((solution.shape[1], *self.seen.shape))
         left[:, self.seen] = (self.patterns[:, block] - self.curvature.jacobian @ solution).T
         return left, solution.T @ (self.curvature.penalty.matrix @ solution)
@@ -186,12 +201,9 @@ class FitSums:
         block, gram = self.blocks[at], self.grams[at]
         weighting, member = divmod(at, len(self.counts))
         shown = gram.diagonal() > least * self.before[block]
-        vector, (first, second) = np.zeros(spec.size), spec.pattern_tables.pairs.T
-        vector[COUNT], vector[SQUARES] = count, squares
-        vector[WEIGHT] = (self.weights[weighting][self.members == member] ** 2).sum()
-        vector[spec.score] = shown * scores[block]
-        vector[-len(first) :] = gram[first, second] * shown[first] * shown[second]
-        return Sums(vector, spec)
+        weight = (self.weights[weighting][self.members == member] ** 2).sum()
+        gram = gram * shown * shown[:, None]
+        return sums_of(spec, shown * scores[block], gram, count, squares, weight)
 
 
 def _multiple(pull: np.ndarray, held: np.ndarray) -> float:

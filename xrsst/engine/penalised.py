@@ -29,8 +29,6 @@ class Adjusted(NamedTuple):
 
     bets: Sums
     estimates: Sums
-    #: (…, 2, term): the sums under any correlation within a scene, and under none.
-    cautious: Array
     #: Packed ``FitChecks``.
     checks: Array
 
@@ -57,16 +55,14 @@ class Regularised:
         jacobian: Array,
         theta: Array,
         weighing: Weighing,
-        bets: SumSpec,
-        estimates: SumSpec,
+        specs: Specs,
     ) -> Adjusted:
         """``jacobian`` and ``theta`` (θ − θ₀) have a last axis of parameters, or are None."""
         shape, tests = observations.residual.shape, observations.tests
         whole = (*self.shared, *range(tests, len(shape)))
-        self._check_size([shape[axis] for axis in whole], bets, jacobian is not None)
+        self._check_size([shape[axis] for axis in whole], specs.bets, jacobian is not None)
         nothing = np.empty((1,) * len(shape) + (0,))
         others = [nothing if array is None else array for array in (jacobian, theta)]
-        specs = Specs(bets, estimates, replace(bets, coupled=()))
         places, groups = observations.places, observations.groups
         observations = replace(observations, columns=observations.columns + places)
         function = partial(_of_block, self, weighing, specs, len(places), groups)
@@ -86,8 +82,7 @@ class Regularised:
             found = function(observations, *others)
         found = found[(*[slice(None)] * tests, *[0] * (len(shape) - tests))]
         parts = [found[..., a:b] for a, b in itertools.pairwise(np.cumsum([0, *specs.sizes]))]
-        cautious = np.stack(parts[2:4], axis=-2)
-        return Adjusted(Sums(parts[0], bets), Sums(parts[1], estimates), cautious, parts[4])
+        return Adjusted(Sums(parts[0], specs.bets), Sums(parts[1], specs.estimates), parts[2])
 
     def _check_size(self, shape: list[int], spec: SumSpec, dense: bool) -> None:
         count, parameters = math.prod(shape), len(self.penalty.scales)
