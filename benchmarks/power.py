@@ -1,6 +1,7 @@
 """False alarms and power of the banks and nulls, with Monte Carlo standard errors. α = 0.05.
 
-python benchmarks/power.py [false_alarms] [faint] [random_errors] [stops] [large] [bump] [intervals]
+python benchmarks/power.py [false_alarms] [faint] [last_look] [random_errors] [stops] [large]
+[bump] [intervals]
 """
 
 import dataclasses
@@ -89,6 +90,33 @@ def faint() -> None:
     for (name, found), target in zip(hits.items(), (None, 0.52, 0.56), strict=True):
         goal = (f"≥ {target}", np.mean(found) >= target) if target else ()
         row(f"Seven faint Poisson cases, {name}", rate(np.array(found)), *goal)
+
+
+def last_look() -> None:
+    detected = {"fixed": [], "refitted, jacobian=": []}
+    for seed, (kind, strength) in enumerate(FAINT, 10):
+        fixed = eprocess(poisson(kind, strength, seed), last_look=True)
+        refitted = poisson(kind, strength, seed, 300, True)
+        results = fixed, eprocess(refitted, jacobian="jacobian", last_look=True)
+        for hits, result in zip(detected.values(), results, strict=True):
+            hits.append(result.rejected.values)
+        row(f"  {kind} {strength}", "  ".join(f"{r.rejected.mean():.2f}" for r in results))
+    for name, hits in detected.items():
+        met = np.mean(hits) >= 0.72
+        row(f"Seven faint Poisson cases, last look, {name}", rate(np.array(hits)), "≥ 0.72", met)
+    right = poisson("linear", 0, seed=30, runs=5000)
+    for name, options in {
+        "Gaussian": {},
+        "UnknownScale": {"noise": noise.UnknownScale()},
+        "jacobian=": {"jacobian": "jacobian"},
+        "paper's bank": {"bank": PAPER},
+    }.items():
+        hits = eprocess(right, last_look=True, **options).rejected
+        at_most_alpha(f"Correct Poisson model, 5,000 runs, last look, {name}", hits)
+    for factor in (1.05, 1.1, 1.2):
+        result = eprocess(right, sigma=right.sigma / factor, last_look=True)
+        figure = f"{rate(result.rejected)}; undoubted {rate(result.rejected & result.reliable)}"
+        row(f"  with noise {factor:g} times the stated σ", figure)
 
 
 def random_errors() -> None:
@@ -181,8 +209,7 @@ def intervals() -> None:
 
 
 if __name__ == "__main__":
-    parts = {
-        p.__name__: p for p in (false_alarms, faint, random_errors, stops, large, bump, intervals)
-    }
+    every = (false_alarms, faint, last_look, random_errors, stops, large, bump, intervals)
+    parts = {part.__name__: part for part in every}
     for name in sys.argv[1:] or parts:
         parts[name]()

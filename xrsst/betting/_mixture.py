@@ -66,6 +66,7 @@ MIXTURE = Rule(
     advance=lambda _: accumulate,
     log_wealth=lambda spec, state: Sums(state, spec).log_wealth(),
     margin=_margin,
+    accumulates=True,
     trusts_errors=True,
     regions=_regions,
     pairs=_pairs.stated,

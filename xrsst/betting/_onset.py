@@ -63,6 +63,7 @@ def _with_onsets(
         log_wealth=lambda spec, state: onsets(spec, state).log_wealth,
         spec_options={"bets": False},
         signed=True,
+        accumulates=False,
         onset=likeliest,
         regions=partial(_regions, base, of_regions, len(stakes)),
         fewest_steps=_signs.SIGNS.fewest_steps if memory else base.fewest_steps,

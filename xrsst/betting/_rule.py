@@ -43,6 +43,8 @@ class Rule:
     margin: Callable[[Projections], np.ndarray] | None = None
     #: What the rule needs summed, as fields of the spec.
     spec_options: Mapping[str, Any] = field(default_factory=dict)
+    #: Whether its state is just the sums so far, on which the bank's own experts bet.
+    accumulates: bool = False
     #: Whether an expert and its opposite make different bets.
     signed: bool = True
     #: Whether one wild scene counts no more than any other.

@@ -20,7 +20,7 @@ from xrsst.engine.observations import Observations
 from xrsst.engine.patterns import PatternSums
 from xrsst.engine.spec import SumSpec
 from xrsst.engine.spectrum import Covariance
-from xrsst.engine.steps import AMPLITUDES, BETS, Played, Steps, accumulate
+from xrsst.engine.steps import AMPLITUDES, BETS, Played, Steps
 from xrsst.engine.sums import Sums
 from xrsst.engine.time_factors import joint_fit
 from xrsst.engine.variance import variance_parts
@@ -70,10 +70,18 @@ class Bettors:
     spec: SumSpec
     estimate_spec: SumSpec
     alpha: float
+    last_look: bool = False
 
     @classmethod
     def of(
-        cls, bank: BoundBank, noise: Noise, fitted: int, alpha: float, *, onset: bool
+        cls,
+        bank: BoundBank,
+        noise: Noise,
+        fitted: int,
+        alpha: float,
+        *,
+        onset: bool,
+        last_look: bool = False,
     ) -> "Bettors":
         null = null_of(noise)
         rule, weighing = rule_of(null, onset=onset), null.weighing(noise)
@@ -82,12 +90,14 @@ class Bettors:
 
         def spec(weighing: Weighing, scale: float | None) -> SumSpec:
             options = weighing.spec_options(len(bank.patterns), fitted, sorted(joint))
+            if last_look:  # It draws the scores of all the patterns together.
+                options["coupled"] = tuple(range(len(bank.patterns) + fitted))
             return bank.spec(fitted=fitted, scale=scale, **options, **rule.spec_options)
 
         experts = rule.experts(bank)
         columns = tuple(tuple(bank.column[pattern] for pattern in e.patterns) for e in experts)
         specs = spec(weighing, bank.scale), spec(weighing.for_amplitudes, 1.0)
-        return cls(rule, weighing, experts, columns, *specs, alpha)
+        return cls(rule, weighing, experts, columns, *specs, alpha, last_look)
 
     def __dask_tokenize__(self) -> tuple[object, ...]:
         """Of what ``standing`` reads. Dask would otherwise hash every expert."""
@@ -103,8 +113,7 @@ class Bettors:
 
     def keeps_each_step(self, observations: Observations) -> bool:
         """Whether each step's sums are formed. A record of independent points needs none."""
-        compiled = self.rule.advance is not None and self.rule.advance(self.experts) is accumulate
-        return bool(observations.pooled) or self.weighing.whole_scenes or not compiled
+        return bool(observations.pooled) or self.weighing.whole_scenes or not self.rule.accumulates
 
     def steps(self, observations: Observations) -> Steps:
         return Steps(observations, self.weighing, self.spec, self.estimate_spec)

@@ -10,7 +10,7 @@ from xrsst._input import checked_alpha
 from xrsst._version import __version__
 from xrsst.banks import Bank
 from xrsst.banks._options import positive
-from xrsst.diagnostics import doubts
+from xrsst.diagnostics import doubts, last_look
 from xrsst.diagnostics.eprocess import Outcome, prepare, run
 from xrsst.diagnostics.placement import BankOnData, place
 from xrsst.diagnostics.stored import kept_coords, storable
@@ -93,6 +93,8 @@ def beside_comparators(placed: BankOnData, outcome: Outcome, tau: float) -> xr.D
         "statistic": final_log_e(result).data,
         "log_p_value": -np.maximum(lazy.largest(log_e), 0),
     }
+    if last_look.P_VALUE in result:
+        own["log_p_value"] = np.log(np.maximum(result["p_value"].data, np.finfo(np.float64).tiny))
     rows = [own, *_comparators(*_sums(placed, outcome.scene_sums), alpha, tau)]
     found = {name: lazy.whole_last(np.stack([row[name] for row in rows], -1)) for name in own}
     found = {"rejected": ~np.isnan(found["stop"]), **found, "p_value": np.exp(found["log_p_value"])}

@@ -23,6 +23,7 @@ from xrsst.diagnostics import (
     stored,
     verdict,
 )
+from xrsst.diagnostics import last_look as last_looks
 from xrsst.diagnostics import resume as resuming
 from xrsst.diagnostics.audit import Audit
 from xrsst.diagnostics.bettors import Bettors, RunningSums
@@ -76,6 +77,7 @@ def eprocess(
     theta: Any = None,
     resume: xr.Dataset | None = None,
     onset: bool = False,
+    last_look: bool = False,
 ) -> xr.Dataset:
     """Test whether residuals hold a spatial pattern, looking after every step.
 
@@ -124,6 +126,10 @@ def eprocess(
         Let bets begin at every step, so that a long quiet record hardly delays the alarm. The
         result gains ``onset``: if it is rejected, the step at which the error most likely began.
         Dated points are then taken date by date.
+    last_look
+        For data that are complete: stop early only at E = 5/α, and spend the other four fifths of
+        α once, on the final E. That finds fainter errors. The result gains ``last_p_value``, and
+        cannot be resumed. It needs a Gaussian noise model, and no onsets.
 
     Returns
     -------
@@ -148,14 +154,20 @@ def eprocess(
     alpha, noise = checked_alpha(alpha), Gaussian() if noise is None else noise
     fit = {"penalty": penalty, "theta": theta}
     placed = place(data, bank, var, sigma, dim, jacobian, **fit, needs_sigma=needs_sigma(noise))
-    outcome = run(*prepare(placed, noise, alpha, onset, resume), noise)
+    outcome = run(*prepare(placed, noise, alpha, onset, resume, last_look=last_look), noise)
     dropped = resume is not None and "regional" in resume.attrs
     doubts.warn(outcome.audit.concerns() + [_WITHOUT_REGIONS] * dropped)
     return outcome.result
 
 
 def prepare(
-    placed: BankOnData, noise: Noise, alpha: float, onset: bool, saved: xr.Dataset | None
+    placed: BankOnData,
+    noise: Noise,
+    alpha: float,
+    onset: bool,
+    saved: xr.Dataset | None,
+    *,
+    last_look: bool = False,
 ) -> tuple[Bettors, Start]:
     """Refuse what cannot be tested or continued, before any value is read."""
     if onset and placed.roles.parameters:
@@ -165,10 +177,13 @@ def prepare(
         )
     whole_scenes = null_of(noise).weighing(noise).whole_scenes or placed.roles.fit is not None
     rule = rule_of(null_of(noise), onset=onset)
+    last_looks.refuse(rule, len(placed.bank.patterns), saved, wanted=last_look)
     placed = placed.by_date(as_pairs=rule.replays) if rule.needs_dates else placed
     placed = placed.as_scenes(whole_scenes)
     doubts.refuse(doubts.about_the_layout(noise, placed.roles))
-    bettors = Bettors.of(placed.bank, noise, placed.roles.fitted, alpha, onset=onset)
+    bettors = Bettors.of(
+        placed.bank, noise, placed.roles.fitted, alpha, onset=onset, last_look=last_look
+    )
     return bettors, resuming.start(saved, placed, noise, bettors)
 
 
@@ -257,8 +272,12 @@ def _result(
     standing = bettors.standing(sums)._asdict()
     remembered, ledger_attrs = stored.pack_ledger(ledger, tests)
     of_the_fit, fit_attrs = fitted.recorded(placed.roles)
+    last = None
+    if bettors.last_look:
+        ceiling = regularised.ceiling(audited.fit)
+        last = xr.Variable(tests, last_looks.p_value(Sums(sums.bets, bettors.spec), ceiling))
     variables = {
-        **verdict.verdict(log_e, ledger.sequence, bettors.alpha),
+        **verdict.verdict(log_e, ledger.sequence, bettors.alpha, last),
         "reliable": (tests, audited.reliable, {"long_name": "whether the noise fits the null"}),
         "n_obs": (tests, sums.estimates.count.astype(np.int64)),
         **{name: ((*tests, "expert"), standing.pop(name)) for name in ("log_wealth", "wealth")},

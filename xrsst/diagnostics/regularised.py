@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -9,6 +10,7 @@ import xarray as xr
 from xrsst import _input
 from xrsst._errors import InputError
 from xrsst._roles import PARAMETER, Roles
+from xrsst.diagnostics import last_look
 from xrsst.diagnostics.bettors import Bettors
 from xrsst.engine.fit_sums import FitChecks, Specs
 from xrsst.engine.lazy import Array
@@ -43,18 +45,23 @@ def adjusted(roles: Roles, observations: Observations, bettors: Bettors) -> Adju
         engine = Regularised(fit.penalty, shared, fit.jacobian, roles.laid_out(rows, ""))
     if roles.theta is not None:
         theta = _input.laid_out(roles.theta, dims, "theta")
-    # A noise model that allows for correlation needs no help with it.
-    doubted_from = math.inf if bettors.weighing.whole_scenes else -math.log(bettors.alpha)
-    specs = Specs(bettors.spec, bettors.estimate_spec, doubted_from)
+    rejects = partial(last_look.rejects, bettors.alpha, has_last_look=bettors.last_look)
+    is_independent = not bettors.weighing.whole_scenes
+    specs = Specs(bettors.spec, bettors.estimate_spec, rejects if is_independent else None)
     return engine.sums(observations, jacobian, theta, bettors.weighing, specs)
 
 
 def in_one_step(played: Played, found: Adjusted) -> Played:
     """Nothing is bet until the last of the fit's data."""
     steps = played.log_e.shape[-1]
-    final = np.minimum(found.bets.each(Sums.log_e, ()), FitChecks.of(found.checks).ceiling)
+    final = np.minimum(found.bets.each(Sums.log_e, ()), ceiling(found.checks))
     log_e = np.where(np.arange(steps) == steps - 1, final[..., None], 0.0)
     return replace(played, log_e=log_e, state=found.bets.vectors, estimates=found.estimates)
+
+
+def ceiling(packed: Array) -> Array:
+    """Return the most log E that a test may claim, which is finite where correlation shows."""
+    return math.inf if packed is None else FitChecks.of(packed).ceiling
 
 
 def reliable(packed: Array, roles: Roles) -> Array:
@@ -101,6 +108,14 @@ def concerns(packed: np.ndarray, roles: Roles) -> list[Concern]:
             "from θ₀, and check that J, R and σ are those of the fit."
         )
         found.append(Concern("fit", text))
+    if (correlated := np.isfinite(checks.ceiling)).any():
+        where = f" in {correlated.sum():,} of {correlated.size:,} tests" * (correlated.size > 2)
+        text = (
+            f"The residuals look more like correlated noise than independent noise{where}. The "
+            "evidence allows for that, and so can miss an error that resembles such noise; the "
+            "intervals do not. If you know the covariance, give it with noise.Correlated."
+        )
+        found.append(Concern("correlation", text, undermines=False))
     if checks.blind.any():
         text = (
             "The fit absorbs nearly all of every pattern in the bank, so the test can hardly see "

@@ -7,6 +7,7 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 import xarray as xr
 
+from xrsst.diagnostics import last_look
 from xrsst.diagnostics.bettors import shares
 from xrsst.diagnostics.ledger import step_labels
 from xrsst.diagnostics.stored import combined_dims, sequence_of
@@ -14,18 +15,41 @@ from xrsst.engine import lazy
 from xrsst.engine.lazy import Array
 
 
-def verdict(log_e: xr.Variable, sequence: str | None, alpha: float) -> dict[Hashable, xr.Variable]:
-    """``log_e``, with the ``rejected``, ``stop`` and ``p_value`` that follow from it."""
+def verdict(
+    log_e: xr.Variable, sequence: str | None, alpha: float, last: xr.Variable | None = None
+) -> dict[Hashable, xr.Variable]:
+    """Return ``log_e``, with the ``rejected``, ``stop`` and ``p_value`` that follow from it.
+
+    ``last`` is the p-value of a last look, if there is one.
+    """
     tests = tuple(dim for dim in log_e.dims if dim != sequence)
     values = log_e.data[..., None] if sequence is None else log_e.transpose(*tests, sequence).data
-    stop, highest = lazy.first_step(values >= -math.log(alpha)), lazy.largest(values)
-    found = {"rejected": ~np.isnan(stop), "stop": stop, "p_value": np.exp(-np.maximum(highest, 0))}
-    return {"log_e": log_e, **{name: xr.Variable(tests, array) for name, array in found.items()}}
+    stop = lazy.first_step(values >= last_look.threshold(alpha, has_last_look=last is not None))
+    p_value = np.exp(-np.maximum(lazy.largest(values), 0))
+    variables: dict[Hashable, xr.Variable] = {"log_e": log_e}
+    if last is not None:
+        at_the_end = last.transpose(*tests).data / (1 - last_look.RUNNING_SHARE)
+        stop = np.where(np.isnan(stop) & (at_the_end <= alpha), values.shape[-1], stop)
+        p_value = np.minimum(np.minimum(p_value / last_look.RUNNING_SHARE, at_the_end), 1)
+        name = {"long_name": "p-value of the final log E alone"}
+        variables[last_look.P_VALUE] = xr.Variable(last.dims, last.data, name)
+    arrays = {"rejected": ~np.isnan(stop), "stop": stop, "p_value": p_value}
+    return variables | {name: xr.Variable(tests, array) for name, array in arrays.items()}
+
+
+def threshold(result: xr.Dataset) -> float:
+    """Return the log E at which a result's running test rejects."""
+    return last_look.threshold(result.attrs["alpha"], has_last_look=last_look.P_VALUE in result)
 
 
 def with_trajectory(result: xr.Dataset, log_e: xr.Variable) -> xr.Dataset:
-    """The result with another trajectory, and the verdict that follows from it."""
-    return result.assign(verdict(log_e, sequence_of(result), result.attrs["alpha"]))
+    """Return the result with another trajectory, and the verdict that follows from it.
+
+    Tests that the trajectory no longer tells apart share their last look too.
+    """
+    if (last := result.variables.get(last_look.P_VALUE)) is not None:
+        last = last_look.of_any(last, [dim for dim in last.dims if dim not in log_e.dims])
+    return result.assign(verdict(log_e, sequence_of(result), result.attrs["alpha"], last))
 
 
 def with_onset(result: xr.Dataset) -> xr.Dataset:

@@ -4,6 +4,7 @@ Tests that share the fit, such as vx and vy, are its members.
 """
 
 import math
+from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -50,8 +51,9 @@ class FitChecks(NamedTuple):
 class Specs(NamedTuple):
     bets: SumSpec
     estimates: SumSpec
-    #: From this log E on, in any member, the correlation of the noise is measured.
-    doubted_from: float
+    #: Whether the members' sums would reject the fit. The noise's correlation is then measured.
+    #: It is None if the noise model allows for correlation.
+    rejects: Callable[[Sums], bool] | None
 
     @property
     def sizes(self) -> tuple[int, ...]:
@@ -143,7 +145,7 @@ class FitSums:
             )
             rows.append(np.concatenate(parts))
         sums = np.array(rows)
-        if Sums(sums[:, : specs.bets.size], specs.bets).log_e().max() >= specs.doubted_from:
+        if specs.rejects and specs.rejects(Sums(sums[:, : specs.bets.size], specs.bets)):
             scale = 1.0 if specs.bets.known_scale else math.sqrt(squares / freedom)
             checks = checks._replace(ceiling=self._noise.ceiling(z, step, scale))
         return np.hstack([sums, np.tile(checks, (len(sums), 1))])
