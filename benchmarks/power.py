@@ -96,7 +96,7 @@ def last_look() -> None:
     detected = {"fixed": [], "refitted, jacobian=": []}
     for seed, (kind, strength) in enumerate(FAINT, 10):
         fixed = eprocess(poisson(kind, strength, seed), last_look=True)
-        refitted = poisson(kind, strength, seed, 300, True)
+        refitted = poisson(kind, strength, seed, 100, True)
         results = fixed, eprocess(refitted, jacobian="jacobian", last_look=True)
         for hits, result in zip(detected.values(), results, strict=True):
             hits.append(result.rejected.values)

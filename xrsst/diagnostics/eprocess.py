@@ -127,9 +127,9 @@ def eprocess(
         result gains ``onset``: if it is rejected, the step at which the error most likely began.
         Dated points are then taken date by date.
     last_look
-        For data that are complete: stop early only at E = 5/α, and spend the other four fifths of
-        α once, on the final E. That finds fainter errors. The result gains ``last_p_value``, and
-        cannot be resumed. It needs a Gaussian noise model, and no onsets.
+        For data that are complete: stop early only at E = 20/α, and spend the other 95% of α
+        once, on the final E. That finds fainter errors. The result gains ``last_p_value``, and
+        cannot be resumed. It needs Gaussian noise, of any of the four kinds, and no onsets.
 
     Returns
     -------
@@ -236,6 +236,7 @@ def test(bettors: Bettors, start: Start, noise: Noise, stats: SceneStats | None)
         played = regularised.in_one_step(played, adjusted)
         sums = start.sums.then(played)
     ledger, zero, concerns = audit.enter(start.ledger, batch, roles, stats, noise, sums.first_sigma)
+    concerns += regularised.about_the_data(roles)
 
     log_e = verdict.mean_evidence(xr.Variable((*roles.tests, STEP), played.log_e), start.combined)
     if start.log_e is not None:

@@ -13,6 +13,7 @@ from xrsst import _input
 from xrsst._errors import InputError
 from xrsst._input import Data
 from xrsst._roles import PARAMETER, Fit, Roles
+from xrsst.diagnostics import parameters
 from xrsst.engine import lazy
 from xrsst.engine.curvature import MOST_VALUES
 from xrsst.engine.penalty import Penalty
@@ -21,7 +22,8 @@ from xrsst.engine.penalty import Penalty
 MOST_COLUMNS = 1000
 #: Of what a result stores about a fit, beyond the number of its parameters.
 FORMAT = 1
-_LABELS = "labels"
+#: The attribute of a Jacobian from which observations were left out.
+THINNED = "rows_left_out"
 #: The tests along the first share one fit. Along the others each has its own.
 _SHARED, _SEPARATE = "component", ("mc_run", "model")
 
@@ -46,9 +48,15 @@ def with_fit(roles: Roles, data: Data, jacobian: Any, penalty: Any, theta: Any) 
     else:
         jacobian, dims = _matrix(jacobian, roles)
         count = jacobian.shape[1]
+    penalty = parameters.labelled(penalty)
+    theta = parameters.labelled(theta)
+    if labels is None:
+        parameters.check_agreement([penalty, theta], roles.tests)
     theta = None if theta is None else _theta(theta, roles, count, labels)
     if penalty is None:
-        return replace(roles, jacobian=_columns(jacobian, count, dims, roles), theta=theta)
+        columns = _columns(jacobian, count, dims, roles)
+        columns.attrs = parameters.as_attrs(labels)
+        return replace(roles, jacobian=columns, theta=theta)
     if not count:
         raise InputError("The Jacobian has no columns. Leave out jacobian= and penalty=.")
     shared = _shared(jacobian, dims, theta, roles)
@@ -65,10 +73,10 @@ def _labelled(jacobian: xr.DataArray, residual: xr.DataArray) -> tuple[xr.Variab
             f"The Jacobian has the dimensions {values.dims}, and the residual {residual.dims}. It "
             "needs the residual's, and one more that counts the fitted parameters."
         )
-    if not extra:
-        return values.set_dims([PARAMETER, *values.dims]), None
-    values = values.transpose(*extra, ...)
-    return xr.Variable((PARAMETER, *values.dims[1:]), values.data), jacobian.indexes.get(extra[0])
+    is_thinned = THINNED in jacobian.attrs or values.size < jacobian.size
+    values = values.transpose(*extra, ...) if extra else values.set_dims([PARAMETER, *values.dims])
+    columns = xr.Variable((PARAMETER, *values.dims[1:]), values.data, {THINNED: is_thinned})
+    return columns, jacobian.indexes.get(extra[0]) if extra else None
 
 
 def _matrix(jacobian: Any, roles: Roles) -> tuple[Any, tuple[Hashable, ...]]:
@@ -144,23 +152,9 @@ def _shared(
     return tuple(dim for dim in roles.tests if dim in dims)
 
 
-def _in_order(given: xr.DataArray, dim: Hashable, labels: Any, what: str) -> xr.DataArray:
-    own = given.indexes.get(dim)
-    if labels is None or own is None or len(own) != len(labels) or own.equals(labels):
-        return given
-    if not own.is_unique or (positions := own.get_indexer(labels)).min() < 0:
-        raise InputError(
-            f"{what} has other labels along {dim!r} than the Jacobian's parameters. Give both the "
-            "same ones, or drop them."
-        )
-    return given.isel({dim: positions})
-
-
 def _penalty(penalty: Any, labels: Any) -> Any:
     if isinstance(penalty, xr.DataArray):
-        for dim in penalty.dims:
-            penalty = _in_order(penalty, dim, labels, "The penalty")
-        return penalty.data
+        return parameters.penalty_in_order(penalty, labels)
     if hasattr(penalty, "matvec"):
         raise InputError("The penalty must be an array or a sparse matrix, as it is factorised.")
     return penalty if hasattr(penalty, "dtype") else np.asarray(penalty)
@@ -181,11 +175,11 @@ def _theta(theta: Any, roles: Roles, count: int, labels: Any) -> xr.Variable:
             f"theta has the sizes {dict(theta.sizes)}. It needs one value for each of the "
             f"Jacobian's {count:,} columns, and may otherwise differ only between separate tests."
         )
-    theta = _in_order(theta, extra[0], labels, "theta")
+    order = parameters.positions(theta.indexes.get(extra[0]), labels, "theta")
+    theta = theta.isel({extra[0]: order})
     values = _input.matched(theta, roles.residual, "theta").transpose(..., *extra)
     checked = lazy.checked(values.data.astype(np.float64), _check_finite)
-    names = {} if labels is None else {_LABELS: list(map(str, labels))}
-    return xr.Variable((*values.dims[:-1], PARAMETER), checked, names)
+    return xr.Variable((*values.dims[:-1], PARAMETER), checked)
 
 
 def _check_finite(theta: np.ndarray) -> None:
@@ -195,17 +189,15 @@ def _check_finite(theta: np.ndarray) -> None:
 
 def recorded(roles: Roles) -> tuple[dict[str, Any], dict[str, Any]]:
     """The variables and attributes by which a result knows the fit."""
-    if roles.fit is None and roles.theta is None:
-        return {}, {}
-    fit = {"format": FORMAT, "penalty": roles.fit is not None}
+    attrs = {} if roles.jacobian is None else dict(roles.jacobian.attrs)
+    if roles.fit is not None or roles.theta is not None:
+        attrs["fit"] = json.dumps({"format": FORMAT, "penalty": roles.fit is not None})
     if roles.fit is not None or roles.theta is None:
-        return {}, {"fit": json.dumps(fit)}
+        return {}, attrs
     sizes = dict(zip((*roles.tests, PARAMETER), (*roles.shape, roles.fitted), strict=True))
     theta = roles.theta.set_dims(sizes)
     name = {"long_name": "parameters at which the residuals are summed"}
-    return {"theta": (theta.dims, theta.data + 0.0, name)}, {
-        "fit": json.dumps(fit | roles.theta.attrs)
-    }
+    return {"theta": (theta.dims, theta.data + 0.0, name)}, attrs
 
 
 def is_regularised(result: xr.Dataset) -> bool:
@@ -232,23 +224,12 @@ def check_resumable(saved: xr.Dataset, roles: Roles) -> None:
             "Start a new result with theta=, or compute these residuals at the first parameters "
             "and leave it out."
         )
-    before, now = (
-        fit.get(_LABELS, []),
-        [] if roles.theta is None else roles.theta.attrs.get(_LABELS, []),
-    )
-    if before != now and sorted(before) == sorted(now):
-        raise InputError(
-            "Cannot resume: the Jacobian's parameters are in another order than the result's, "
-            f"which begins with {before[:4]}. Select them in that order."
-        )
 
 
 def mapped_back(roles: Roles, first: lazy.Array) -> Roles:
     """The residuals that the ``first`` parameters (tests…, parameter) give, to first order."""
     assert roles.theta is not None and roles.jacobian is not None
-    theta = xr.Variable(
-        (*roles.tests, PARAMETER), lazy.checked(first, _check_finite), roles.theta.attrs
-    )
+    theta = xr.Variable((*roles.tests, PARAMETER), lazy.checked(first, _check_finite))
     moved = xr.dot(
         *map(xr.DataArray, (roles.jacobian, roles.theta - theta)), dim=PARAMETER
     ).variable

@@ -14,8 +14,8 @@ from xrsst.engine.sums import Sums
 
 #: The result's variable for the p-value of the final log E alone.
 P_VALUE = "last_p_value"
-#: The share of α that is left for stopping early.
-RUNNING_SHARE = 0.2
+#: The share of α that is left for stopping early. The running test spends little of any share.
+RUNNING_SHARE = 1 / 20
 #: Each pair of patterns has a running sum.
 _MOST_PATTERNS = 1000
 

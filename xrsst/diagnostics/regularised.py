@@ -12,6 +12,7 @@ from xrsst._errors import InputError
 from xrsst._roles import PARAMETER, Roles
 from xrsst.diagnostics import last_look
 from xrsst.diagnostics.bettors import Bettors
+from xrsst.diagnostics.fitted import THINNED
 from xrsst.engine.fit_sums import FitChecks, Specs
 from xrsst.engine.lazy import Array
 from xrsst.engine.observations import Observations
@@ -23,6 +24,13 @@ from xrsst.noise._null import Concern
 #: How far from its minimum a fit may be, in standard errors: if θ is known, so that the rest of
 #: the way is taken here; and if it is not.
 _CORRECTED, _UNCORRECTED = 2.0, 0.5
+
+SEPARATED = Concern(
+    "separated",
+    "Some observations were left out by a choice of scenes, a mask or a sample. If the fit used "
+    "them, a right model can be rejected, so test all the data that were fitted. If it did not, "
+    "give theta, by which that can be checked.",
+)
 
 
 def adjusted(roles: Roles, observations: Observations, bettors: Bettors) -> Adjusted:
@@ -57,6 +65,14 @@ def in_one_step(played: Played, found: Adjusted) -> Played:
     final = np.minimum(found.bets.each(Sums.log_e, ()), ceiling(found.checks))
     log_e = np.where(np.arange(steps) == steps - 1, final[..., None], 0.0)
     return replace(played, log_e=log_e, state=found.bets.vectors, estimates=found.estimates)
+
+
+def about_the_data(roles: Roles) -> list[Concern]:
+    """Doubt a fit whose Jacobian had more rows than are tested. With θ, the sums show any harm."""
+    if roles.fit is None or roles.theta is not None:
+        return []
+    jacobian = roles.fit.jacobian
+    return [SEPARATED] if isinstance(jacobian, xr.Variable) and jacobian.attrs[THINNED] else []
 
 
 def ceiling(packed: Array) -> Array:

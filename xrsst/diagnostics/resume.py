@@ -11,7 +11,7 @@ import xarray as xr
 
 from xrsst._errors import InputError
 from xrsst._input import check_units
-from xrsst.diagnostics import fitted, stored
+from xrsst.diagnostics import fitted, parameters, stored
 from xrsst.diagnostics.bettors import Bettors, RunningSums
 from xrsst.diagnostics.ledger import STEP, Ledger
 from xrsst.diagnostics.placement import BankOnData
@@ -77,6 +77,7 @@ def start(saved: xr.Dataset | None, placed: BankOnData, noise: Noise, bettors: B
         # Nothing else need wait for the domain, and so the check would be skipped.
         sums = sums._replace(bets=sums.bets + 0 * domain.sum())
 
+    roles = parameters.in_saved_order(roles, saved)
     if roles.theta is not None:
         roles = fitted.mapped_back(roles, stored.aligned(saved, "theta", roles))
 

@@ -10,6 +10,7 @@ from xrsst._errors import InputError
 from xrsst._input import DRAWN, places
 from xrsst._roles import dimensions
 from xrsst.banks._options import whole
+from xrsst.diagnostics.fitted import THINNED
 from xrsst.engine.domain import coordinate_range
 from xrsst.engine.lazy import is_lazy
 
@@ -63,6 +64,8 @@ def sample(data: Labelled, n: int | None = None, *, seed: int = 0) -> Labelled:
     indices = np.unravel_index(order, shape)
     drawn = data.isel({dim: xr.Variable("obs", i) for dim, i in zip(dims, indices, strict=True)})
     drawn = drawn.drop_encoding()
+    if len(order) < size and isinstance(drawn, xr.Dataset) and "jacobian" in drawn:
+        drawn["jacobian"] = drawn["jacobian"].assign_attrs({THINNED: "by sample"}).variable
     for place in located:
         if "domain" not in place.attrs and not is_lazy(place.data):
             domain = coordinate_range(place.data).tolist()

@@ -10,11 +10,12 @@ from xrsst.diagnostics import check_noise, eprocess, verdict
 from xrsst.diagnostics.audit import Audit
 from xrsst.diagnostics.combine import combine
 from xrsst.diagnostics.compare import TAU, beside_comparators
+from xrsst.diagnostics.regularised import SEPARATED
 from xrsst.diagnostics.stats import SceneStats
 from xrsst.regions import table as tables
 from xrsst.regions.scenes import RegionScenes
 from xrsst.regions.sums import COMPONENT, TURNED, Regions
-from xrsst.workflow import accounting, reduction
+from xrsst.workflow import accounting, fit, reduction
 from xrsst.workflow.plan import Plan
 
 #: A longer trajectory stays lazy.
@@ -57,7 +58,11 @@ def on_patterns(plan: Plan, stats: SceneStats) -> tuple[Patterns, SceneStats]:
         raise accounting.nothing_valid()
     if is_long:
         values["result"] = values["result"].assign(log_e=result["log_e"].variable)
-    return Patterns(**values | {"audit": replace(audit, **values["audit"])}), stats
+    audit = replace(audit, **values["audit"])
+    if fit.is_separated(roles, plan.settings, int(audit.count.sum())):
+        audit = replace(audit, standing=[*audit.standing, SEPARATED])
+        values["result"]["reliable"] = xr.zeros_like(values["result"]["reliable"])
+    return Patterns(**values | {"audit": audit}), stats
 
 
 def as_they_were(plan: Plan) -> Patterns:

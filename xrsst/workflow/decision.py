@@ -7,10 +7,11 @@ import numpy as np
 import xarray as xr
 
 from xrsst.betting import robust
-from xrsst.diagnostics import doubts, verdict
+from xrsst.diagnostics import doubts, last_look, verdict
 from xrsst.diagnostics.ledger import STEP
 from xrsst.diagnostics.stored import sequence_of, storable
 from xrsst.engine.robust_terms import OPENING_STEPS
+from xrsst.noise._null import Concern
 from xrsst.regions import judgement
 from xrsst.regions.by_region import ERRATIC
 from xrsst.regions.evidence import JointEvidence, joint_evidence, log_sum
@@ -27,9 +28,15 @@ _PATTERN_SHARE, _WHOLE_SHARE = 0.2, 0.55
 #: Under another noise model the patterns have all of α, and the regions this share of it besides.
 _REGION_SHARE = 1 / 20
 #: The topics of doubts that the robust test does not answer, as they are not about the noise.
-_UNANSWERED = {"changed", "fit", "late false matches"}
+_UNANSWERED = {"changed", "fit", "late false matches", "separated"}
 #: The faults which show that the noise lasts from scene to scene.
 _LASTING = {"serial", "shared", "persistent"}
+_REGIONS_ALONE = Concern(
+    "regions alone",
+    "Some regions stand out, although the patterns do not reject the fit. Correlated noise can "
+    "cause that, and a regularised fit hides such noise. Test data that the fit did not use.",
+    undermines=False,
+)
 
 
 class Decided(NamedTuple):
@@ -132,14 +139,24 @@ def _as_assumed(
     in_doubt = doubted | erratic
     if plan.settings.tolerance is not None:
         seemed = _of_runs(scenes, flagged)
+        in_doubt = in_doubt | _doubted_after_a_fit(plan, ~by_patterns & seemed, caveats)
         return _Assumed(~in_doubt & seemed, in_doubt, in_doubt & seemed, evidence, judged)
 
     log_e = _regional_log_e(scenes, judged) + math.log(_REGION_SHARE)
     # Offsets that places keep for themselves harm no pattern, but can make a small region's bias.
     by_regions = ~in_doubt & (log_e >= -math.log(plan.alpha)) & (not patterns.audit.has_offsets)
+    alone = _doubted_after_a_fit(plan, by_regions & ~by_patterns, caveats)
+    by_regions = by_regions & ~alone
     if (by_regions & ~by_patterns).all():
         evidence = _ending_in(result, log_e), xr.DataArray(log_e)
-    return _Assumed(by_patterns | by_regions, in_doubt, doubted, evidence, judged)
+    return _Assumed(by_patterns | by_regions, in_doubt | alone, doubted | alone, evidence, judged)
+
+
+def _doubted_after_a_fit(plan: Plan, alone: xr.DataArray, caveats: Caveats) -> xr.DataArray:
+    """Doubt runs that only their regions reject, if a fit may be hiding correlated noise."""
+    alone = alone & (plan.roles.fit is not None and not plan.bettors.weighing.whole_scenes)
+    caveats.add(*[_REGIONS_ALONE] * bool(alone.any()))
+    return alone
 
 
 def _joint_evidence(plan: Plan, scenes: RegionScenes, *, is_lasting: bool = False) -> JointEvidence:
@@ -215,7 +232,8 @@ def _regional_log_e(scenes: RegionScenes, judged: Judged) -> xr.Variable:
 
 
 def _ending_in(result: xr.Dataset, log_e: xr.Variable) -> xr.Dataset:
-    """Return the result with this evidence at its last step."""
+    """Return the result with this evidence at its last step, which needs no last look."""
+    result = result.drop_vars(last_look.P_VALUE, errors="ignore")
     if (sequence := sequence_of(result)) is None:
         return verdict.with_trajectory(result, log_e)
     earlier = result["log_e"].variable.isel({sequence: slice(-1)})

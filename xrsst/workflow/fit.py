@@ -1,6 +1,8 @@
 """What a check does about a model that was fitted to the data under test."""
 
+import operator
 import os
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +14,7 @@ from xrsst._errors import InputError
 from xrsst._roles import Roles
 from xrsst.noise._null import Concern
 from xrsst.workflow.caveats import Caveats
-from xrsst.workflow.settings import READING, Settings
+from xrsst.workflow.settings import READING, SCENES, Settings
 
 _SUFFIXES = (".npy", ".npz", ".mtx")
 
@@ -59,6 +61,17 @@ def _read(given: Any, settings: Settings) -> Any:
             f"{path} cannot be read ({error}). Write a .npy file with numpy.save, and a .npz file "
             "with scipy.sparse.save_npz."
         ) from error
+
+
+def is_separated(roles: Roles, settings: Settings, tested: int) -> bool:
+    """Tell whether the options left out observations, of a regularised fit that has no θ."""
+    choices = (settings.mask, *settings.of_group(SCENES).values())
+    is_chosen = any(choice is not None and choice is not False for choice in choices)
+    if roles.fit is None or roles.theta is not None or not is_chosen:
+        return False
+    data = products.load(settings.observed, **settings.of_group(READING) | {"mask": None})
+    needed = [data[name].notnull() for name in ("residual", "sigma", "x", "y") if name in data]
+    return int(reduce(operator.and_, needed).sum()) > tested
 
 
 def remark_on(roles: Roles, settings: Settings, from_images: bool, caveats: Caveats) -> None:
