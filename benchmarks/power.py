@@ -113,6 +113,12 @@ def last_look() -> None:
     }.items():
         hits = eprocess(right, last_look=True, **options).rejected
         at_most_alpha(f"Correct Poisson model, 5,000 runs, last look, {name}", hits)
+    x = right.x.values.reshape(-1, 501)[0]
+    for name, bank in (("default bank", None), ("paper's bank", PAPER)):
+        rng = np.random.default_rng(31)
+        batches = (points(x, rng.standard_normal((5000, 501))) for _ in range(8))
+        hits = xr.concat([eprocess(b, bank, last_look=True).rejected for b in batches], "mc_run")
+        at_most_alpha(f"Pure noise at the same nodes, 40,000 runs, {name}", hits)
     for factor in (1.05, 1.1, 1.2):
         result = eprocess(right, sigma=right.sigma / factor, last_look=True)
         figure = f"{rate(result.rejected)}; undoubted {rate(result.rejected & result.reliable)}"

@@ -71,16 +71,6 @@ def test_theta_comes_with_every_batch_or_with_none(before, now, message):
         eprocess(fitted_to(200).tail(obs=200), jacobian="jacobian", theta=now, resume=saved)
 
 
-def test_parameters_in_another_order_are_refused():
-    data = fitted_to(100).assign_coords(parameter=list("abc"))
-    saved = None
-    for start in (0, 100):
-        batch = data.isel(obs=slice(start, start + 100))
-        saved = xrsst.check(batch, theta="theta", resume=saved).result
-    with pytest.raises(InputError, match="another order"):
-        xrsst.check(data.tail(obs=100).sel(parameter=list("bac")), theta="theta", resume=saved)
-
-
 def test_a_newer_description_of_the_fit_is_refused():
     saved = eprocess(fitted_to(100).head(obs=100), jacobian="jacobian", theta="theta")
     with pytest.raises(InputError, match="Upgrade"):

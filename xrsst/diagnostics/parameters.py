@@ -82,7 +82,7 @@ def in_saved_order(roles: Roles, saved: xr.Dataset) -> Roles:
     before = json.loads(saved.attrs[LABELS]) if LABELS in saved.attrs else before
     if roles.jacobian is None or before is None:
         return roles
-    order = slice(None)
+    order: Any = slice(None)
     if LABELS in roles.jacobian.attrs:
         now = pd.Index(json.loads(roles.jacobian.attrs[LABELS]))
         order = positions(pd.Index(before), now, "The result that is resumed")

@@ -10,7 +10,7 @@ import xarray as xr
 from xrsst import _input
 from xrsst._errors import InputError
 from xrsst._roles import PARAMETER, Roles
-from xrsst.diagnostics import last_look
+from xrsst.diagnostics import doubts, last_look
 from xrsst.diagnostics.bettors import Bettors
 from xrsst.diagnostics.fitted import THINNED
 from xrsst.engine.fit_sums import FitChecks, Specs
@@ -124,7 +124,7 @@ def concerns(packed: np.ndarray, roles: Roles) -> list[Concern]:
             "from θ₀, and check that J, R and σ are those of the fit."
         )
         found.append(Concern("fit", text))
-    if (correlated := np.isfinite(checks.ceiling)).any():
+    if doubts.beyond_chance(correlated := np.isfinite(checks.ceiling)):
         where = f" in {correlated.sum():,} of {correlated.size:,} tests" * (correlated.size > 2)
         text = (
             f"The residuals look more like correlated noise than independent noise{where}. The "

@@ -119,8 +119,7 @@ class FitNoise:
             return math.inf
         sums = self.whitening.T @ (self.cells @ z - self.sides.T @ step)[:, 0] / scale
         independent = self._if_independent(sums)
-        each = np.hstack([self._likelihoods(family, sums) for family in self.correlated])
-        correlated = _log_mean(each)
+        correlated = _log_mean(self._likelihoods(self.correlated, sums))
         if _log_mean(correlated) < _log_mean(independent):
             return math.inf
         right, wrong = np.logaddexp(independent, correlated)
@@ -139,19 +138,23 @@ class FitNoise:
 
     def _if_independent(self, sums: np.ndarray) -> np.ndarray:
         """Return the log-likelihoods of a right fit, and of a pattern or too strong a penalty."""
-        right, with_pattern = self._likelihoods(self.independent, sums)
+        right, with_pattern = self._likelihoods([self.independent], sums)
         rougher = self.independent.variances[:, None] + (_TOO_STRONG[:, None] - 1) * (1 - self.left)
         too_strong = _log_mean(_log_density(sums, rougher))
         both = np.array([right, np.logaddexp(with_pattern, too_strong) - math.log(2)])
         return np.logaddexp(both[:, 0], _log_mean(both[:, 1:])) - math.log(2)
 
-    def _likelihoods(self, family: _Covariances, sums: np.ndarray) -> np.ndarray:
+    def _likelihoods(self, families: list[_Covariances], sums: np.ndarray) -> np.ndarray:
         """Return each covariance's log-likelihoods: without a pattern, and with the bank's."""
-        along = sums @ family.axes
-        weighted = family.patterns / family.variances[:, None, :, None]
-        gram = family.patterns.mT @ weighted
-        log_e = sums_of(self.spec, along @ weighted, gram, len(sums)).log_e()
-        density = _log_density(along, family.variances)
+        densities, vectors = [], []
+        for axes, variances, patterns in families:
+            along = sums @ axes
+            weighted = patterns / variances[:, None, :, None]
+            densities.append(_log_density(along, variances))
+            gram = patterns.mT @ weighted
+            vectors.append(sums_of(self.spec, along @ weighted, gram, len(sums)).vectors)
+        density = np.concatenate(densities)
+        log_e = Sums(np.concatenate(vectors), self.spec).log_e()
         return np.array([density, density + _log_mean(log_e)])
 
 
