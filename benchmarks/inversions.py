@@ -136,16 +136,11 @@ def bedrock() -> None:
     maps = maps.dropna("obs", how="all")
     x, y = maps.x.values, maps.y.values
     rng = np.random.default_rng(0)
-    for count, repeats in ((500, 4), (4000, 2)):
-        draws = [rng.choice(len(x), count, replace=False) for _ in range(repeats)]
-        fits = [_on_bedrock(maps.values[:, at], x[at], y[at], rng) for at in draws]
-
-        def test(fits: list[xr.Dataset] = fits, **options: Any) -> xr.Dataset:
-            options |= {"jacobian": "jacobian", "penalty": np.eye(64) / _FAINT**2}
-            results = [xrsst.eprocess(fit, **options) for fit in fits]
-            return xr.concat([r[["rejected", "reliable", "log_e"]] for r in results], "mc_run")
-
-        _report(f"{32 * repeats} fits to {count:,} pixels of bedrock", test)
+    for count in (500, 4000):
+        at = rng.choice(len(x), count, replace=False)
+        fits = _on_bedrock(maps.values[:, at], x[at], y[at], rng)
+        test = partial(xrsst.eprocess, fits, jacobian="jacobian", penalty=np.eye(64) / _FAINT**2)
+        _report(f"32 fits to {count:,} pixels of bedrock", test)
 
 
 def _on_bedrock(

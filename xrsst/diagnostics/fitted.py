@@ -73,7 +73,8 @@ def _labelled(jacobian: xr.DataArray, residual: xr.DataArray) -> tuple[xr.Variab
             f"The Jacobian has the dimensions {values.dims}, and the residual {residual.dims}. It "
             "needs the residual's, and one more that counts the fitted parameters."
         )
-    is_thinned = THINNED in jacobian.attrs or values.size < jacobian.size
+    cut = {dim for dim in values.dims if values.sizes[dim] < jacobian.sizes[dim]}
+    is_thinned = THINNED in jacobian.attrs or bool(cut.difference(_SEPARATE))
     values = values.transpose(*extra, ...) if extra else values.set_dims([PARAMETER, *values.dims])
     columns = xr.Variable((PARAMETER, *values.dims[1:]), values.data, {THINNED: is_thinned})
     return columns, jacobian.indexes.get(extra[0]) if extra else None

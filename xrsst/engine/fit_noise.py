@@ -25,7 +25,7 @@ _SMALLER = np.geomspace(1 / 64, 1, 24, endpoint=False)
 #: Correlated noise has the covariance v·σ²·((1 − ρ)·I + ρ·exp(−distance/ℓ)). These are v, ρ, and ℓ
 #: as a share of the extent. v is bounded, so that no large error passes for noise.
 _VARIANCES = np.array([0.125, 0.35, 1, 1.5, 3, 8])
-_SHARES = np.array([0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 0.85, 0.95, 0.98])
+_SHARES = np.append([0.03, 0.1, 0.2, 0.35], 1 - np.geomspace(0.5, 0.02, 11))
 _RANGES = np.geomspace(0.003, 0.3, 7)
 #: Noise that exceeds σ has at most this independent part. With all of σ² there, it could not be
 #: told from an error of the model.
@@ -108,6 +108,9 @@ class FitNoise:
         noise = axes * np.sqrt(self.left)
         excesses = [noise.T @ excess @ noise for excess in _excesses(layout, self.cells)]
         self.correlated = [self._correlated(v, excess) for v in _VARIANCES for excess in excesses]
+        # The data tell 1 − ρ closely, so the shares crowd towards 1. This prior makes up for that.
+        priors = np.concatenate([np.sqrt(1 - _shares(v)) for v in _VARIANCES for _ in excesses])
+        self.log_priors = np.log(priors / priors.mean())
 
     def ceiling(self, z: np.ndarray, step: np.ndarray, scale: float) -> float:
         """Return log E with the correlation unknown, or infinity if independent noise is likelier.
@@ -119,7 +122,7 @@ class FitNoise:
             return math.inf
         sums = self.whitening.T @ (self.cells @ z - self.sides.T @ step)[:, 0] / scale
         independent = self._if_independent(sums)
-        correlated = _log_mean(self._likelihoods(self.correlated, sums))
+        correlated = _log_mean(self._likelihoods(self.correlated, sums) + self.log_priors)
         if _log_mean(correlated) < _log_mean(independent):
             return math.inf
         right, wrong = np.logaddexp(independent, correlated)
@@ -129,10 +132,9 @@ class FitNoise:
         diagonal = 1 + (variance - 1) * self.left
         scaling = diagonal**-0.5
         values, axes = np.linalg.eigh(excess * scaling * scaling[:, None])
-        shares = _SHARES[(variance <= 1) | (variance * (1 - _SHARES) <= _MOST_INDEPENDENT)]
         # Axes that preserve volume keep the densities of all the families comparable.
         volume = math.exp(np.log(diagonal).sum() / max(len(diagonal), 1))
-        variances = volume * (1 + variance * shares[:, None] * values)
+        variances = volume * (1 + variance * _shares(variance)[:, None] * values)
         axes *= scaling[:, None] * math.sqrt(volume)
         return _Covariances(axes, variances, axes.T @ self.patterns)
 
@@ -156,6 +158,10 @@ class FitNoise:
         density = np.concatenate(densities)
         log_e = Sums(np.concatenate(vectors), self.spec).log_e()
         return np.array([density, density + _log_mean(log_e)])
+
+
+def _shares(variance: float) -> np.ndarray:
+    return _SHARES[(variance <= 1) | (variance * (1 - _SHARES) <= _MOST_INDEPENDENT)]
 
 
 def _log_density(values: np.ndarray, variances: np.ndarray) -> np.ndarray:

@@ -69,8 +69,10 @@ def is_separated(roles: Roles, settings: Settings, tested: int) -> bool:
     is_chosen = any(choice is not None and choice is not False for choice in choices)
     if roles.fit is None or roles.theta is not None or not is_chosen:
         return False
-    data = products.load(settings.observed, **settings.of_group(READING) | {"mask": None})
-    needed = [data[name].notnull() for name in ("residual", "sigma", "x", "y") if name in data]
+    with products.gathered():  # The readers' remarks were told when the data were first opened.
+        data = products.load(settings.observed, **settings.of_group(READING) | {"mask": None})
+    names = ("residual", "sigma", *roles.places)
+    needed = [data[name].variable.notnull() for name in names if name in data]
     return int(reduce(operator.and_, needed).sum()) > tested
 
 
