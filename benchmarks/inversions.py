@@ -12,7 +12,6 @@ import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -109,6 +108,9 @@ def noise() -> None:
         for name, (errors, known) in cases.items():
             data = problem.fit(truth @ problem.jacobian.T + errors, 1)[1]
             _report(f"{count} points, {name}", partial(problem.test, data, 1))
+            if known and count == 150:
+                last = problem.test(data.head(mc_run=200), 1, last_look=True)
+                row("  as reliable, with a last look", rate(last.rejected & last.reliable))
             if known:
                 hits = problem.test(data, 1, noise=xrsst.noise.Correlated(known)).rejected
                 row("  under Correlated", rate(hits), "≤ 0.05", bool(hits.mean() <= 0.05))

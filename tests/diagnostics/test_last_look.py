@@ -121,7 +121,7 @@ def test_a_penalised_fit_keeps_its_level_and_gains_power():
     "options", [{"onset": True}, {"noise": noise.Symmetric()}, {"noise": noise.Robust()}]
 )
 def test_it_is_refused_where_the_final_evidence_has_no_known_distribution(options):
-    with pytest.raises(InputError, match="last_look .* not known with onsets"):
+    with pytest.raises(InputError, match=r"last_look .* not known with onsets"):
         eprocess(runs(1).rename(mc_run="time"), last_look=True, **options)
 
 

@@ -124,8 +124,8 @@ def concerns(packed: np.ndarray, roles: Roles) -> list[Concern]:
             "from θ₀, and check that J, R and σ are those of the fit."
         )
         found.append(Concern("fit", text))
-    if doubts.beyond_chance(correlated := np.isfinite(checks.ceiling)):
-        where = f" in {correlated.sum():,} of {correlated.size:,} tests" * (correlated.size > 2)
+    if doubts.beyond_chance(shown := np.isfinite(checks.ceiling)):
+        where = f" in {shown.sum():,} of {shown.size:,} tests" * (shown.size > 2)
         text = (
             f"The residuals look more like correlated noise than independent noise{where}. The "
             "evidence allows for that, and so can miss an error that resembles such noise; the "
