@@ -121,11 +121,11 @@ class FitNoise:
         if not self.left.size:
             return math.inf
         sums = self.whitening.T @ (self.cells @ z - self.sides.T @ step)[:, 0] / scale
-        independent = self._if_independent(sums)
-        correlated = _log_mean(self._likelihoods(self.correlated, sums) + self.log_priors)
-        if _log_mean(correlated) < _log_mean(independent):
+        if_independent = self._if_independent(sums)
+        if_correlated = _log_mean(self._likelihoods(self.correlated, sums) + self.log_priors)
+        if _log_mean(if_correlated) < _log_mean(if_independent):
             return math.inf
-        right, wrong = np.logaddexp(independent, correlated)
+        right, wrong = np.logaddexp(if_independent, if_correlated)
         return float(wrong - right)
 
     def _correlated(self, variance: float, excess: np.ndarray) -> _Covariances:
