@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -9,8 +10,10 @@ import xarray as xr
 from xrsst import _input
 from xrsst._errors import InputError
 from xrsst._roles import PARAMETER, Roles
+from xrsst.diagnostics import doubts, last_look
 from xrsst.diagnostics.bettors import Bettors
-from xrsst.engine.fit_sums import FitChecks
+from xrsst.diagnostics.fitted import THINNED
+from xrsst.engine.fit_sums import FitChecks, Specs
 from xrsst.engine.lazy import Array
 from xrsst.engine.observations import Observations
 from xrsst.engine.penalised import Adjusted, Regularised
@@ -21,6 +24,13 @@ from xrsst.noise._null import Concern
 #: How far from its minimum a fit may be, in standard errors: if θ is known, so that the rest of
 #: the way is taken here; and if it is not.
 _CORRECTED, _UNCORRECTED = 2.0, 0.5
+
+SEPARATED = Concern(
+    "separated",
+    "Some observations were left out by a choice of scenes, a mask or a sample. If the fit used "
+    "them, a right model can be rejected, so test all the data that were fitted. If it did not, "
+    "give theta, by which that can be checked.",
+)
 
 
 def adjusted(roles: Roles, observations: Observations, bettors: Bettors) -> Adjusted:
@@ -43,15 +53,31 @@ def adjusted(roles: Roles, observations: Observations, bettors: Bettors) -> Adju
         engine = Regularised(fit.penalty, shared, fit.jacobian, roles.laid_out(rows, ""))
     if roles.theta is not None:
         theta = _input.laid_out(roles.theta, dims, "theta")
-    specs = bettors.spec, bettors.estimate_spec
-    return engine.sums(observations, jacobian, theta, bettors.weighing, *specs)
+    rejects = partial(last_look.rejects, bettors.alpha, has_last_look=bettors.last_look)
+    is_independent = not bettors.weighing.whole_scenes
+    specs = Specs(bettors.spec, bettors.estimate_spec, rejects if is_independent else None)
+    return engine.sums(observations, jacobian, theta, bettors.weighing, specs)
 
 
 def in_one_step(played: Played, found: Adjusted) -> Played:
     """Nothing is bet until the last of the fit's data."""
     steps = played.log_e.shape[-1]
-    log_e = np.where(np.arange(steps) == steps - 1, found.bets.each(Sums.log_e, ())[..., None], 0.0)
+    final = np.minimum(found.bets.each(Sums.log_e, ()), ceiling(found.checks))
+    log_e = np.where(np.arange(steps) == steps - 1, final[..., None], 0.0)
     return replace(played, log_e=log_e, state=found.bets.vectors, estimates=found.estimates)
+
+
+def about_the_data(roles: Roles) -> list[Concern]:
+    """Doubt a fit whose Jacobian had more rows than are tested. With θ, the sums show any harm."""
+    if roles.fit is None or roles.theta is not None:
+        return []
+    jacobian = roles.fit.jacobian
+    return [SEPARATED] if isinstance(jacobian, xr.Variable) and jacobian.attrs[THINNED] else []
+
+
+def ceiling(packed: Array) -> Array:
+    """Return the most log E that a test may claim, which is finite where correlation shows."""
+    return math.inf if packed is None else FitChecks.of(packed).ceiling
 
 
 def reliable(packed: Array, roles: Roles) -> Array:
@@ -98,6 +124,14 @@ def concerns(packed: np.ndarray, roles: Roles) -> list[Concern]:
             "from θ₀, and check that J, R and σ are those of the fit."
         )
         found.append(Concern("fit", text))
+    if doubts.beyond_chance(shown := np.isfinite(checks.ceiling)):
+        where = f" in {shown.sum():,} of {shown.size:,} tests" * (shown.size > 2)
+        text = (
+            f"The residuals look more like correlated noise than independent noise{where}. The "
+            "evidence allows for that, and so can miss an error that resembles such noise; the "
+            "intervals do not. If you know the covariance, give it with noise.Correlated."
+        )
+        found.append(Concern("correlation", text, undermines=False))
     if checks.blind.any():
         text = (
             "The fit absorbs nearly all of every pattern in the bank, so the test can hardly see "
