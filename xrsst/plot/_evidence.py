@@ -1,10 +1,11 @@
 """log E against its threshold."""
 
-import math
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from xrsst.diagnostics import last_look
+from xrsst.diagnostics.verdict import threshold
 from xrsst.plot._plotted import POINT, Index, PlottedResult
 from xrsst.plot._style import ACCENT, BAND, COLOURS, QUANTILES, label_dates, open_frame, rounded
 
@@ -33,15 +34,18 @@ def draw_evidence(plotted: PlottedResult, ax: "Axes") -> "list[Artist]":
     alpha = plotted.result.attrs["alpha"]
     curves = [_curve(plotted, test) for test in plotted.tests("log_e", POINT)]
     artists = (_one_step if plotted.steps == 1 else _trajectories)(plotted, curves, ax)
-    label = f"threshold, α = {alpha:g}"
-    artists.append(ax.axhline(-math.log(alpha), color=ACCENT, ls="--", lw=1.2, label=label))
+    early = " before the last look" * (last_look.P_VALUE in plotted.result)
+    label = f"threshold{early}, α = {alpha:g}"
+    artists.append(
+        ax.axhline(threshold(plotted.result), color=ACCENT, ls="--", lw=1.2, label=label)
+    )
     ax.axhline(0, color="0.8", lw=0.8, zorder=0)
     values = np.concatenate([[0], *(edge for c in curves for edge in (c.lower, c.upper))])
     if np.abs(values).max() > _LINEAR_UP_TO:
         ax.set_yscale("symlog", linthresh=10, linscale=1.5)
         ax.yaxis.set_major_formatter(lambda value, _: rounded(value))
         ax.set_ylim(1.5 * min(values.min(), -1.5), 3 * max(values.max(), 5))
-    elif (room := -1.5 * math.log(alpha)) > ax.get_ylim()[1]:
+    elif (room := 1.5 * threshold(plotted.result)) > ax.get_ylim()[1]:
         ax.set_ylim(top=room)  # for the legend, which would else lie on the threshold
     ax.set_ylabel("evidence of an error, log E")
     ax.legend(fontsize="small", loc="best", edgecolor="none", framealpha=0.85)
@@ -85,10 +89,9 @@ def _trajectories(plotted: PlottedResult, curves: list[_Curve], ax: "Axes") -> "
                 ax.fill_between(x, curve.lower, curve.upper, color=colour, alpha=0.2, lw=0)
             )
         if stopped:
-            height = max(
-                np.interp(curve.stop, curve.step, curve.middle),
-                -math.log(plotted.result.attrs["alpha"]),
-            )
+            height = np.interp(curve.stop, curve.step, curve.middle)
+            if curve.stop < plotted.steps or last_look.P_VALUE not in plotted.result:
+                height = max(height, threshold(plotted.result))
             others += ax.plot(
                 along(np.array([curve.stop])), [height], "o", mfc="white", mec=colour, mew=1.8,
                 ms=7, zorder=4, label=stop if alone else None,

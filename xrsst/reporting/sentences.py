@@ -4,6 +4,7 @@ import math
 
 import xarray as xr
 
+from xrsst.diagnostics import last_look
 from xrsst.diagnostics.stored import combined_dims, sequence_of
 from xrsst.plot._style import level
 from xrsst.plot._wealth import timed_name
@@ -68,6 +69,8 @@ def evidence(checked: Checked) -> dict[str, str]:
     alpha, n_obs = result.attrs["alpha"], checked.result["n_obs"]
     unit = _STEP_NAMES.get(sequence_of(result), "step")
     threshold = f"the threshold is {-math.log(alpha):.2f}, for α = {alpha:g}"
+    if has_last_look := last_look.P_VALUE in result:
+        threshold = f"a last look judges it, for α = {alpha:g}"
     final = float(decision.final_log_e.median())
     if checked.runs:
         lines = {"Evidence": f"median final log E = {final:,.2f}; {threshold}"}
@@ -88,7 +91,7 @@ def evidence(checked: Checked) -> dict[str, str]:
         if (date := times.first_rejected(checked)) is not None:
             del lines["Stop"]
             lines["First rejected"] = f"on {date}, with {count}"
-        if final < -math.log(alpha):
+        if final < -math.log(alpha) and not has_last_look:
             # A very long trajectory is lazy, so it is read only if the p-value has underflowed.
             peak = -math.log(p_value) if p_value > 1e-300 else float(result["log_e"].max())
             lines["Evidence"] = (

@@ -29,6 +29,7 @@ def check(
     noise: Noise | str | None = None,
     alpha: float | None = None,
     onset: bool = False,
+    last_look: bool = False,
     start: Any = None,
     end: Any = None,
     min_days: float | None = None,
@@ -95,6 +96,8 @@ def check(
         The false-alarm rate. The default is 0.05.
     onset
         Let bets begin at every scene, and estimate when the error began.
+    last_look
+        As for :func:`eprocess`: find fainter errors in data that are complete.
     start, end
         Take only the scenes that lie wholly between these dates, as in "2019-04" or "2019-04-15".
     min_days, max_days

@@ -110,7 +110,9 @@ def make_plan(settings: Settings, earlier: Earlier, inputs: Inputs, caveats: Cav
     placed = _placed(_bank(settings, earlier, noise), earlier, inputs)
     if not placed.roles.has_sigma:
         _check_needs_no_sigma(noise, placed.roles, caveats)
-    bettors, start = eprocess.prepare(placed, noise, alpha, settings.onset, earlier.result)
+    bettors, start = eprocess.prepare(
+        placed, noise, alpha, settings.onset, earlier.result, last_look=settings.last_look
+    )
     fit.remark_on(start.placed.roles, settings, products.from_images(inputs.data), caveats)
     return Plan(settings, earlier, inputs, noise, bettors, start)
 

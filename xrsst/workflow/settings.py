@@ -190,6 +190,9 @@ class Settings:
         TEST, None, "rank runs by their relative error, so slow ice counts", choices=["relative"]
     )
     onset: bool = _switch(TEST, "look for an error that began at some date, and say when")
+    last_look: bool = _switch(
+        TEST, "no more data will come: find fainter errors, in a result that cannot be resumed"
+    )
     alpha: float | None = _option(TEST, "A", "the false-alarm rate (default: 0.05)", type=float)
     jacobian: Any = _switch(TEST, "allow for a fit to these data, by their 'jacobian'")
     penalty: Any = _option(
@@ -211,6 +214,11 @@ class Settings:
     def __post_init__(self) -> None:
         if self.by not in (None, *GROUPINGS):
             raise InputError(f"by must be one of {', '.join(GROUPINGS)}, not {self.by!r}.")
+        if self.last_look and self.tolerance is not None:
+            raise InputError(
+                "last_look (--last-look) is for the patterns, and with a tolerance the verdict is "
+                "about the regions. Leave out one of the two."
+            )
 
     def of_group(self, group: str) -> dict[str, Any]:
         return {name: getattr(self, name) for name in OPTIONS if OPTIONS[name].group == group}
