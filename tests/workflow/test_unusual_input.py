@@ -120,6 +120,13 @@ def test_one_patch_of_false_matches_makes_no_confident_flag(onset):
             assert found["verdict"] == verdict and not found["regions"]["flagged"]
 
 
+def test_lazy_labels_may_have_other_chunks_than_the_values():
+    data = grid(rng().normal(size=(12, 8, 8)))
+    lazy = data.chunk(time=5).assign_coords(orbit=xr.Variable("time", np.arange(12)).chunk())
+    xr.testing.assert_allclose(check(lazy, regions=400).regions.bias, by_region(data, 400).bias)
+    xr.testing.assert_allclose(by_region(lazy, 400).bias, by_region(data, 400).bias)
+
+
 def test_a_large_error_stands_out_from_scenes_that_scatter():
     values = false_matches(rng())
     values[:, 15:, 15:] += 20

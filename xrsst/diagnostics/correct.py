@@ -184,7 +184,7 @@ def evaluate(placed: BankOnData, target: Data, fitted: xr.Variable) -> xr.Variab
     if lazy.is_lazy(coefficients):
         import dask.array
 
-        chunks = placed.roles.residual.chunksizes
+        chunks = placed.roles.residual.variable.chunksizes
         same = [d in chunks and sum(chunks[d]) == n for d, n in sizes.items()]
         blank = dask.array.zeros(
             shape, chunks=[chunks[d] if s else "auto" for d, s in zip(dims, same, strict=True)]

@@ -127,7 +127,7 @@ def _tiles(data: xr.Dataset, side: float, check: Any) -> RegionMap:
         check(len(rows) * len(columns))
         table = pd.MultiIndex.from_product([rows, columns], names=["y", "x"]).to_frame(index=False)
         parts: Any = cells["y"].copy(data=down * len(columns)), cells["x"].copy(data=across)
-        lazy = data["residual"].chunksizes
+        lazy = data["residual"].variable.chunksizes
         parts = tuple(
             part.chunk({d: lazy[d] for d in part.dims if d in lazy}) if lazy else part
             for part in parts

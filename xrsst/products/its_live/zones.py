@@ -33,9 +33,9 @@ def _grown(data: xr.Dataset, rows: int) -> xr.Dataset:
     y = data["y"].values
     places = y[0] + (y[1] - y[0]) * np.arange(rows)
     padded = {name: data[name].variable.pad(y=(0, rows - len(y))) for name in COMPONENTS}
-    longest = max(data["vx"].chunksizes["y"])
+    longest = max(data["vx"].variable.chunksizes["y"])
     for name, variable in padded.items():
-        blocks = data[name].chunksizes["y"]
+        blocks = data[name].variable.chunksizes["y"]
         added = [min(longest, rows - start) for start in range(len(y), rows, longest)]
         padded[name] = variable.chunk({"y": (*blocks, *added)})
     data = data.drop_dims("y").assign(padded)
