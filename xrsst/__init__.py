@@ -12,6 +12,7 @@ from xrsst import (
 )
 from xrsst._errors import InputError, MissingPackageError, ReliabilityWarning
 from xrsst._version import __version__
+from xrsst.calibration.calibrate import calibrate
 from xrsst.diagnostics.attribute import attribute
 from xrsst.diagnostics.check_noise import check_noise
 from xrsst.diagnostics.combine import combine
@@ -35,6 +36,7 @@ __all__ = [
     "attribute",
     "banks",
     "by_region",
+    "calibrate",
     "check",
     "check_noise",
     "combine",

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
+from xrsst.calibration.calibrate import calibrate
 from xrsst.diagnostics.attribute import attribute
 from xrsst.diagnostics.check_noise import check_noise
 from xrsst.diagnostics.combine import combine
@@ -41,6 +42,7 @@ class Accessor:
 
     attribute = _method(attribute)
     by_region = _method(by_region)
+    calibrate = _method(calibrate)
     check = _method(check)
     check_noise = _method(check_noise)
     combine = _method(combine)

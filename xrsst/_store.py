@@ -20,7 +20,7 @@ from xrsst._errors import InputError
 from xrsst._netcdf3 import promised_length
 from xrsst._version import __version__
 
-FORMAT_VERSIONS = {"result": 3, "regions": 2, "ranking": 1, "simulation": 1}
+FORMAT_VERSIONS = {"result": 3, "regions": 2, "ranking": 1, "calibration": 1, "simulation": 1}
 DECODED: dict[str, Any] = {"chunks": {}, "decode_coords": "all", "decode_timedelta": False}
 _INCOMPLETE = "xrsst_incomplete"
 #: Of a result's arrays: their shapes, their chunks and how many of those were written. Zarr leaves

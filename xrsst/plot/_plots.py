@@ -8,6 +8,7 @@ from xrsst._errors import require
 from xrsst.banks import Bank
 from xrsst.banks._options import whole
 from xrsst.diagnostics.stored import saved_bank
+from xrsst.plot._calibration import draw_calibration, is_calibration, panels
 from xrsst.plot._evidence import draw_evidence
 from xrsst.plot._fit import Fit, fit_of, is_series
 from xrsst.plot._pattern import aspect, draw_pattern, figure_size
@@ -40,7 +41,8 @@ class Plots:
     result
         A result of :func:`xrsst.eprocess` or :func:`xrsst.combine`, which may have been saved and
         reopened. It may also be a table of :func:`xrsst.by_region` or :func:`xrsst.rank`, which
-        you draw by calling this object itself, as in ``table.sst.plot()``.
+        you draw by calling this object itself, as in ``table.sst.plot()``. That call and
+        :meth:`summary` also draw the result of :func:`xrsst.calibrate`.
     """
 
     def __init__(self, result: xr.Dataset | xr.DataArray) -> None:
@@ -52,7 +54,7 @@ class Plots:
         If there are several components, it shows the one with most flags, so select any other
         first. Regions that lie on a line, or have no place on a map, are drawn as intervals. A
         table of :func:`xrsst.rank` is drawn as each model's misfit, with a filled dot for each
-        model that may be the best.
+        model that may be the best. A calibration is drawn as each parameter's range.
 
         Parameters
         ----------
@@ -65,6 +67,9 @@ class Plots:
             For a map, these are the regions' colours and then the flagged outlines. Otherwise
             they are the dots.
         """
+        if is_calibration(self._result):
+            ranges = panels(self._result)[0]
+            return ranges.draw(ax=axes(ax, ranges.size))
         if is_ranking(self._result):
             return draw_ranking(self._result, axes(ax, ranking_size(self._result)))
         rows = rows_of(self._result)
@@ -169,6 +174,9 @@ class Plots:
     ) -> "Figure":
         """Draw :meth:`evidence`, :meth:`wealth` and :meth:`pattern` in one figure.
 
+        Of a calibration, it draws the parameters' ranges, the pairs that trade off, the
+        sensitivities by region, and the misfit that remains.
+
         Parameters
         ----------
         data, bank, var, sigma, top
@@ -182,6 +190,8 @@ class Plots:
         matplotlib.figure.Figure
             The figure that was drawn on.
         """
+        if is_calibration(self._result):
+            return draw_calibration(self._result, fig)
         top = _checked(top)
         found = plotted_result(self._result, trajectory=True)
         unknown = data is None and bank is None and saved_bank(found.result) is None

@@ -58,11 +58,12 @@ def draw_regions(
     ax: "Axes",
     *,
     quantity: str = "",
+    name: str = "bias",
     seen: tuple[np.ndarray, np.ndarray, np.ndarray | None] | None = None,
 ) -> "list[Artist]":
     """``seen`` is x and y of the observations, and for a grid (y, x) which cells hold any."""
     component = rows["component"].iloc[0]
-    label = signed_label("bias", component, quantity, table.attrs["residual_units"])
+    label = signed_label(name, component, quantity, table.attrs["residual_units"])
     if not is_map(rows):
         return _intervals(table, rows[rows["n_obs"] > 0], label, ax)
     artists = _map(table, rows, label, ax, seen)

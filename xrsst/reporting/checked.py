@@ -99,6 +99,8 @@ class Ranked:
     #: Whether the robust test stands in for the noise model, and the factor on σ that it allows.
     fell_back: bool
     factor: float
+    #: As ``calibrate`` gives it, if the runs came with their parameters.
+    calibration: xr.Dataset | None = None
 
     @property
     def units(self) -> str:
@@ -192,6 +194,10 @@ class Checked:
     settings: dict[str, str]
     #: Of several runs. All else is then about the best of them.
     ranked: Ranked | None = None
+
+    @property
+    def calibration(self) -> xr.Dataset | None:
+        return None if self.ranked is None else self.ranked.calibration
 
     @property
     def runs(self) -> tuple[Hashable, ...]:

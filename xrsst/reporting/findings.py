@@ -55,6 +55,11 @@ class Findings:
         """The table of :func:`xrsst.rank` if several runs were checked, and otherwise None."""
         return None if self._checked.ranked is None else self._checked.ranked.table
 
+    @property
+    def calibration(self) -> xr.Dataset | None:
+        """The result of :func:`xrsst.calibrate` if ``parameters`` were given, and otherwise None."""
+        return self._checked.calibration
+
     def to_dict(self) -> dict[str, Any]:
         """Return the findings as the plain values that ``xrsst check --json`` prints."""
         return summary(self._checked)

@@ -11,6 +11,7 @@ from functools import partial
 from typing import Any
 
 from xrsst._errors import require
+from xrsst.plot._calibration import panels
 from xrsst.plot._evidence import draw_evidence
 from xrsst.plot._fit import fit_of
 from xrsst.plot._groups import draw_groups
@@ -22,7 +23,7 @@ from xrsst.plot._style import PANEL_SIZE, signed_label
 from xrsst.plot._timeline import draw_timeline
 from xrsst.plot._wealth import draw_wealth
 from xrsst.regions import export
-from xrsst.reporting import agreement, places, runs, sentences, times
+from xrsst.reporting import agreement, calibration, places, runs, sentences, times
 from xrsst.reporting.checked import REJECTED, UNRELIABLE, Checked, Regional, Table
 
 #: The page runs nothing and fetches nothing, whatever it is made to hold.
@@ -32,10 +33,10 @@ body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff;
        max-width: 52rem; margin: 1rem auto; padding: 0 1rem; overflow-wrap: anywhere; }
 h1 { font-size: 1.5rem; margin-bottom: 0; }
 h2 { font-size: 1.15rem; margin: 2rem 0 .5rem; border-bottom: 1px solid #ddd; break-after: avoid; }
-#verdict, #caveats, #best { padding: .7rem 1rem; border-left: .35rem solid #0072B2;
-                            background: #eef6fb; }
-#verdict, #best { font-size: 1.1rem; margin: .6rem 0; }
-#verdict p, #best p { margin: .2rem 0; }
+#verdict, #caveats, #best, #values { padding: .7rem 1rem; border-left: .35rem solid #0072B2;
+                                     background: #eef6fb; }
+#verdict, #best, #values { font-size: 1.1rem; margin: .6rem 0; }
+#verdict p, #best p, #values p { margin: .2rem 0; }
 #verdict p:first-child { font-weight: 600; }
 h1 + p { margin: 0; }
 #verdict.rejected { border-color: #D55E00; background: #fdf0e7; }
@@ -96,10 +97,12 @@ def page(checked: Checked) -> str:
     model = f"{len(checked.ranked.rows):,} runs" if checked.ranked else settings.get("model")
     subject = settings["observed"] + (f" against {model}" if model else "")
     question = "Which run is best, and is it wrong?" if checked.ranked else "Is the model wrong?"
+    question = question if checked.calibration is None else "What should I change?"
     mood = {REJECTED: "rejected", UNRELIABLE: "doubted"}.get(checked.decision.verdict, "kept")
     parts = [
         _text("h1", question),
         _text("p", subject, 'class="aside"'),
+        *_calibration(checked, drawn=True),
         *_ranking(checked, drawn=True),
         f'<div id="verdict" class="{mood}">{_paragraphs(_answer(checked))}</div>',
     ]
@@ -131,7 +134,8 @@ def page(checked: Checked) -> str:
 def fragment(checked: Checked) -> str:
     """For a notebook: the words and tables, in the notebook's own style."""
     first, *rest = _answer(checked)
-    parts = [*_ranking(checked, drawn=False), f"<p>{_text('strong', first)}</p>", _paragraphs(rest)]
+    parts = [*_calibration(checked, drawn=False), *_ranking(checked, drawn=False)]
+    parts += [f"<p>{_text('strong', first)}</p>", _paragraphs(rest)]
     parts += [_definitions(_measures(checked), "overall")]
     parts += [_table(places.worst(checked), "worst"), _table(runs.by_region(checked), "regional")]
     parts += [_table(agreement.table(checked), "groups")]
@@ -167,6 +171,20 @@ def _groups(checked: Checked) -> list[str]:
     label = signed_label("bias", regional.component, checked.quantity, regional.units)
     draw = partial(draw_groups, each, whole, figures.attrs["by"], label)
     return [_table(table, "groups"), _figure(draw, (7.5, 3.4), "The bias by group", _GROUPS)]
+
+
+def _calibration(checked: Checked, *, drawn: bool) -> list[str]:
+    if (calibrated := checked.calibration) is None:
+        return []
+    figures = panels(calibrated) if drawn else []
+    return [
+        f'<div id="values">{_paragraphs(calibration.answer(calibrated))}</div>',
+        _paragraphs(calibration.remarks(calibrated)),
+        _table(calibration.ranges(calibrated), "parameters"),
+        _table(calibration.by_region(calibrated), "remaining"),
+        *(_figure(*panel) for panel in figures),
+        _text("h2", "The runs themselves"),
+    ]
 
 
 def _ranking(checked: Checked, *, drawn: bool) -> list[str]:

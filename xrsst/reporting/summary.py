@@ -9,7 +9,7 @@ import xarray as xr
 
 from xrsst.engine.robust_terms import UNDERSTATED
 from xrsst.regions.export import tile_side
-from xrsst.reporting import places, runs, sentences, times
+from xrsst.reporting import calibration, places, runs, sentences, times
 from xrsst.reporting.checked import Checked
 
 _LISTED = 100
@@ -33,12 +33,15 @@ def summary(checked: Checked) -> dict[str, Any]:
         found["stop"] = int(found["stop"])
     factor = xr.full_like(result["sums"].isel(term=0), UNDERSTATED if decision.is_short else 1.0)
     fallback = {"log_e": _plain(decision.fallback_log_e), "sigma_factor": _plain(factor)}
+    calibrated = checked.calibration
+    leading = [] if calibrated is None else calibration.answer(calibrated)
     found |= {
         "summary": " ".join(
-            [*runs.answer(checked), sentences.verdict(checked), *places.where(checked)]
+            [*leading, *runs.answer(checked), sentences.verdict(checked), *places.where(checked)]
         ),
         "regions": _regions(checked),
         "ranking": runs.facts(checked),
+        "calibration": None if calibrated is None else calibration.facts(calibrated),
         **times.facts(checked),
         "fallback": fallback if decision.fell_back else None,
         "alpha": result.attrs["alpha"],

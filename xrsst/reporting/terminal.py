@@ -4,7 +4,7 @@ import re
 import textwrap
 
 from xrsst._errors import printable
-from xrsst.reporting import agreement, places, runs, sentences, times
+from xrsst.reporting import agreement, calibration, places, runs, sentences, times
 from xrsst.reporting.checked import Checked, Table
 
 _WIDTH = 96
@@ -13,6 +13,10 @@ _WIDTH = 96
 def text(checked: Checked, *, details: bool = False) -> str:
     """Say what a modeller needs. Of residuals, the bets are the answer, and are always shown."""
     lines = []
+    if (calibrated := checked.calibration) is not None:
+        lines += _sentences(calibration.answer(calibrated))
+        lines += _table(calibration.ranges(calibrated)) + _table(calibration.by_region(calibrated))
+        lines += [*_paragraph(calibration.remarks(calibrated)), ""]
     if ranking := runs.answer(checked):
         lines += [*_wrapped(ranking[0]), *_table(runs.standings(checked)), ""]
         lines += _sentences(ranking[1:])

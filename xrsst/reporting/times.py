@@ -122,7 +122,9 @@ def when(checked: Checked) -> dict[str, str]:
     elif isinstance(began, float):
         lines["Began about"] = f"{amounts.label(began)}, as the data have no dates"
     elif began is not None and began > (found["first_rejected"] or began):
-        lines["Began about"] = f"{began}, for the clearest error; an earlier one was rejected before"
+        lines["Began about"] = (
+            f"{began}, for the clearest error; an earlier one was rejected before"
+        )
     elif began is not None:
         lines["Began about"] = f"{began}, and was first rejected on {found['first_rejected']}"
     if season := found["season"]:

@@ -25,6 +25,7 @@ def check(
     tolerance: float | str | xr.DataArray | None = None,
     by: str | None = None,
     weights: str | xr.DataArray | None = None,
+    parameters: Any = None,
     bank: Bank | str | None = None,
     noise: Noise | str | None = None,
     alpha: float | None = None,
@@ -84,6 +85,8 @@ def check(
         Also give the regions' figures for each "sensor", "pair-length", "month" or "year".
     weights
         For several runs, as for :func:`rank`.
+    parameters
+        For several runs, a table of their parameters, as for :func:`calibrate`.
     bank
         From :mod:`xrsst.banks`, or by name: "smooth" (the default), "localised", "paper",
         "seasonal" or "trend", or a sum such as "smooth+seasonal".

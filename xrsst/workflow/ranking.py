@@ -1,12 +1,15 @@
 """A check of several runs: they are ranked, and the best one is then checked as one run is."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
 
 from xrsst import _memory, products
 from xrsst._errors import InputError
+from xrsst.calibration.misfits import in_use, whole_components
+from xrsst.calibration.parameters import read_design
+from xrsst.calibration.study import Study, default_noise
 from xrsst.diagnostics.stats import SceneStats
 from xrsst.engine.robust_terms import UNDERSTATED
 from xrsst.engine.runs import RUNS, RunTerms
@@ -19,6 +22,7 @@ from xrsst.reporting.checked import Decision, Ranked
 from xrsst.workflow import accounting, reduction, selection
 from xrsst.workflow.caveats import Caveats
 from xrsst.workflow.plan import Plan
+from xrsst.workflow.settings import READING
 
 #: All the runs are tested in the pass that ranks them, if their table holds no more numbers.
 _LARGEST_TABLE = 2**26
@@ -31,6 +35,8 @@ class Contest:
     runs: Runs
     stats: SceneStats
     standings: Standings
+    #: With parameters: their study, and its table. That still holds any runs that have failed.
+    studied: tuple[Study, SceneStats] | None = None
 
     @property
     def best(self) -> int:
@@ -43,6 +49,8 @@ def is_wanted(plan: Plan) -> bool:
     if (dim := products.members_of(data)) is None:
         if settings.weights is not None:
             raise InputError("--weights is for ranking, and needs several runs after --model.")
+        if settings.parameters is not None:
+            raise InputError("--parameters needs several runs after --model, one for each row.")
         return False
     if settings.resume is not None:
         raise InputError(
@@ -62,10 +70,14 @@ def is_wanted(plan: Plan) -> bool:
 
 
 def best_of(plan: Plan) -> tuple[Contest, Plan, SceneStats]:
-    """Rank the runs. Return the plan and the table of the best, on all that it covers."""
+    """Rank the runs. Return the plan and the table of the best, on all that it covers.
+
+    The same pass serves a calibration. If that finds failed runs, the others are ranked anew.
+    """
     settings, data = plan.settings, plan.inputs.data
     dim = products.members_of(data)
-    every = plan.with_roles(as_runs(plan.roles, data, dim, settings.weights, plan.noise))
+    roles = as_runs(plan.roles, data, dim, settings.weights, plan.noise)
+    every = plan.with_roles(roles if settings.parameters is None else whole_components(roles))
     loss = loss_name(data, settings.weights)
     runs = Runs.of(every.roles.as_scenes(), loss, plan.noise, settings.regions, robust_too=True)
 
@@ -76,14 +88,33 @@ def best_of(plan: Plan) -> tuple[Contest, Plan, SceneStats]:
     if not is_whole:
         regions = every.in_regions(None)
         asked = [regions.question, *reduction.bounds(every)]
-    stats = reduction.in_memory(every, reduction.reduce(every, [*asked, runs.question]))
+    study = _study(every)
+    asked = [*asked, runs.question, *([study.question] if study else [])]
+    stats = reduction.in_memory(every, reduction.reduce(every, asked))
+    if study and len(failed := study.failed(stats)):
+        study.surviving(stats)  # This refuses too few runs before they are read again.
+        roles = plan.roles.selected(lambda data: data.drop_isel({dim: failed}))
+        rest = replace(plan, settings=replace(settings, parameters=None)).with_roles(roles)
+        contest, one, best = best_of(rest)
+        studied = study, stats.at_scenes(contest.stats.scenes)
+        return replace(contest, studied=studied), replace(one, settings=settings), best
 
     shared = _shared_scenes(every, stats, regions)
-    contest = Contest(runs, shared, standings.standings(runs, shared, plan.noise))
+    stands = standings.standings(runs, shared, plan.noise)
+    contest = Contest(runs, shared, stands, study and (study, shared))
     one = plan.with_roles(plan.roles.selected(lambda d: d.isel({dim: contest.best}, drop=True)))
     if is_whole:
         return contest, one, stats.at_test(dim, contest.best)
     return contest, one, reduction.reduce(one, reduction.questions(one))
+
+
+def _study(plan: Plan) -> Study | None:
+    settings, roles = plan.settings, plan.roles.as_scenes()
+    if settings.parameters is None:
+        return None
+    reading = products.read_options(settings.of_group(READING))[0]
+    design = read_design(settings.parameters, roles.residual[roles.ranked], reading)
+    return Study.of(roles, design, plan.regions.map)
 
 
 def _shared_scenes(plan: Plan, stats: SceneStats, regions: Regions) -> SceneStats:
@@ -114,7 +145,20 @@ def ranked(contest: Contest, plan: Plan, decision: Decision) -> Ranked:
         stands = stands._replace(log_e=0 * stands.log_e)
     table = standings.table(contest.runs, contest.stats, stands, noise, plan.alpha, is_sound)
     factor = UNDERSTATED if decision.fell_back and decision.is_short else 1.0
-    return Ranked(table, contest.runs.names[contest.best], decision.fell_back, factor)
+    best = contest.runs.names[contest.best]
+    return Ranked(table, best, decision.fell_back, factor, _calibration(contest, plan, decision))
+
+
+def _calibration(contest: Contest, plan: Plan, decision: Decision) -> xr.Dataset | None:
+    """Calibrate under the user's noise model, unless the best run's residuals contradict it."""
+    if contest.studied is None:
+        return None
+    study, stats = contest.studied
+    noise = plan.noise if plan.is_noise_chosen or plan.is_robust else default_noise(stats.roles)
+    noise = Robust() if decision.fell_back else in_use(noise)
+    return study.calibration(
+        stats, noise, str(plan.inputs.data.attrs.get("quantity", "")), plan.alpha
+    )
 
 
 def with_best_runs(table: xr.Dataset, ranking: Ranked | None) -> xr.Dataset:

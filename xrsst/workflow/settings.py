@@ -182,6 +182,11 @@ class Settings:
     weights: Any = _option(
         TEST, None, "rank runs by their relative error, so slow ice counts", choices=["relative"]
     )
+    parameters: Any = _option(
+        TEST,
+        "FILE",
+        "a table with each run's label and parameters: calibrate them, and say if no values fit",
+    )
     onset: bool = _switch(TEST, "look for an error that began at some date, and say when")
     alpha: float | None = _option(TEST, "A", "the false-alarm rate (default: 0.05)", type=float)
     jacobian: Any = _switch(TEST, "allow for a fit to these data, by their 'jacobian'")
