@@ -43,6 +43,7 @@ _MEANINGS = {
     "samples": "draws from the posterior",
     "discrepancy": "size of the model's own error; for velocities, a share of the speed",
     "explained": "share of the variance of held-out runs that the emulator explains",
+    "emulator_error": "error of the emulator in a typical region, over that of the observations",
     "families": "groups of runs that were held out in turn",
 }
 

@@ -15,9 +15,10 @@ from xrsst.calibration import local, misfits
 from xrsst.calibration.answer import pack
 from xrsst.calibration.misfits import Misfits
 from xrsst.calibration.parameters import read_design
-from xrsst.calibration.study import Study, default_noise
+from xrsst.calibration.study import Study, default_noise, tile_side
 from xrsst.diagnostics import doubts
 from xrsst.diagnostics.fitted import with_fit
+from xrsst.diagnostics.ledger import is_record
 from xrsst.diagnostics.stats import Question, SceneStats
 from xrsst.ensembles.runs import as_runs
 from xrsst.noise import Noise
@@ -158,7 +159,9 @@ def _with_columns_as_runs(roles: Roles, data: Any, jacobian: Any) -> tuple[Roles
 
 
 def _located(roles: Roles, regions: Any) -> products.RegionMap:
-    regions = _default_side(roles) if regions is None else regions
+    if regions is None and (side := _default_side(roles)) is not None:
+        # A check crops a grid to its values first, and here its margins count among the tiles.
+        regions = tile_side(roles, side if is_record(roles) else 0.625 * side)
     return products.locate(roles.dataset(), regions, roles.steps * roles.runs, MOST_CELLS)
 
 

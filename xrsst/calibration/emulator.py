@@ -12,7 +12,7 @@ import numpy as np
 _MOST_TERMS, _HIGHEST_DEGREE = 300, 6
 #: The ridge penalties that are tried on the linear terms, and their growth with each degree.
 _PENALTIES, _GROWTHS = (1e-7, 1e-5, 1e-3, 1e-1), (3.0, 10.0, 100.0, 1e4)
-_SHRINKAGES = (0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.75, 1.0)
+_SHRINKAGES = np.geomspace(1e-6, 1, 25)
 _FOLDS, _LARGEST_FAMILY = 10, 0.2
 
 
@@ -113,21 +113,21 @@ def _ridge(
 
 
 def _covariance(errors: np.ndarray, family: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    """Shrink the errors' covariance towards its diagonal, as far as suits held-out families.
+    """Add to the errors' covariance the share of its diagonal that suits held-out families.
 
     It is then scaled so that those families lie as far from zero as it claims.
     """
     size = np.sqrt((errors**2).mean(axis=0) + (noise / 1e3) ** 2)
     scaled = errors / size
     columns = scaled.shape[1]
-    shrinkages = np.array(_SHRINKAGES)[:, None]
+    shrinkages = _SHRINKAGES[:, None]
     distances = np.zeros(len(shrinkages))
     log_volumes = np.zeros(len(shrinkages))
     for fold in np.unique(family % _FOLDS):
         held, others = scaled[family % _FOLDS == fold], scaled[family % _FOLDS != fold]
         _, singular, axes = np.linalg.svd(others / math.sqrt(len(others)), full_matrices=False)
         padding = (0, columns - len(singular))
-        variances = (1 - shrinkages) * np.pad(singular**2, padding) + shrinkages
+        variances = np.pad(singular**2, padding) + shrinkages
         along = ((held @ axes.T) ** 2).sum(axis=0)
         distances += (np.pad(along, padding) / variances).sum(axis=1)
         distances += max((held**2).sum() - along.sum(), 0) / shrinkages[:, 0]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from xrsst.betting import robust
-from xrsst.calibration import posterior
+from xrsst.calibration import cautions, posterior
 from xrsst.calibration.answer import Answer
 from xrsst.calibration.emulator import Emulator
 from xrsst.calibration.misfits import Misfits
@@ -25,8 +25,9 @@ _BLOWN_UP = 10
 _NEAR_EDGE = 0.05
 #: The data constrain a parameter if they leave less than this share of the prior's range.
 _NARROWED = 0.7
-_POOR, _RUNS_A_PARAMETER, _FEW_WEIGHTED, _FEW_DRAWS = 0.8, 5, 5, 200
-_KEPT_SAMPLES = 1000
+#: In a region of the median size, this share of the discrepancy's variance is its own.
+_SLIVER = 0.02
+_KEPT_SAMPLES, _FEW_DRAWS = 1000, 200
 #: The degrees of freedom of the Student-t errors under which the verdict is tried again.
 _HEAVY_TAILS = 4
 
@@ -58,7 +59,7 @@ class Box:
     def values(self, points: np.ndarray) -> np.ndarray:
         values = (1 - points) * self._even(self.lower) + points * self._even(self.upper)
         np.exp(values, out=values, where=self.is_logarithmic)
-        return values.clip(self.lower, self.upper)
+        return np.select([points == 0, points == 1], [self.lower, self.upper], values)
 
     def _even(self, values: np.ndarray) -> np.ndarray:
         return np.log(values, out=values.astype(float), where=self.is_logarithmic)
@@ -67,100 +68,97 @@ class Box:
 def from_ensemble(misfits: Misfits, design: Design, alpha: float) -> Answer:
     """``misfits`` has a row for each run of ``design``."""
     outputs, errors = _over_scenes(misfits)
-    error = errors[0]
-    departure = np.abs((outputs - np.median(outputs, axis=0)) / misfits.unit).mean(axis=1)
-    has_blown_up = departure > _BLOWN_UP * np.quantile(
-        departure[departure >= 0], 0.9, method="lower"
-    )
-    has_blown_up &= departure > _BLOWN_UP * np.median(error / misfits.unit)
+    has_blown_up = _have_blown_up(outputs / misfits.unit, errors[0] / misfits.unit)
     design = design.without(has_blown_up, "lies so far from the others that it must have blown up")
-    outputs = outputs[~has_blown_up]
-
     box = Box.of(design.values.to_numpy())
     runs = box.scaled(design.values.to_numpy())
-    emulator = Emulator.fit(runs, outputs, error)
-    separations = misfits.separations()
-    shared = np.exp(-separations / _NOISE_REACH) if misfits.is_robust else np.eye(len(error))
-    noises = [np.outer(each, each) * (shared + np.eye(len(error))) / 2 for each in errors]
-    # The model's own error is a share of the speed, and does not quite vanish where that does.
-    unit = misfits.average(misfits.scenes.speed) + misfits.unit / 10
-    likelihood = Likelihood.of(
-        emulator, noises, unit if misfits.is_relative else misfits.unit, separations
-    )
+    emulator = Emulator.fit(runs, outputs[~has_blown_up], errors[0])
+    likelihood = _likelihood(emulator, misfits, errors)
 
     sample = posterior.draw(likelihood)
-    log_posterior = likelihood.log_total(sample.distances)
-    weights = normalised(sample.log_ratios + log_posterior)
-    levels = [alpha / 2, 0.5, 1 - alpha / 2]
-    lower, middle, upper = np.quantile(
-        sample.points, levels, axis=0, weights=weights, method="inverted_cdf"
-    )
-    is_constrained = upper - lower < _NARROWED * (1 - alpha)
-    is_at_edge = is_constrained & (np.minimum(lower, 1 - upper) < _NEAR_EDGE)
-    is_at_edge &= np.minimum(middle, 1 - middle) < np.maximum(2 * _NEAR_EDGE, 0)
-    lower = np.where(lower < np.minimum(_NEAR_EDGE, (middle - lower) / 3), 0, lower)
-    upper = np.where(1 - upper < np.minimum(_NEAR_EDGE, (upper - middle) / 3), 1, upper)
-    log_e = posterior.log_evidence(likelihood, sample)
-    log_e_heavy = posterior.log_evidence(likelihood, sample, _HEAVY_TAILS)
-
+    log_likelihood = likelihood.log_total(sample.distances)
+    weights = normalised(sample.log_ratios + log_likelihood)
+    parameters = _ranges(box, sample.points, weights, alpha).set_axis(design.values.columns)
     drawn = np.random.default_rng(0).choice(len(weights), _KEPT_SAMPLES, p=weights)
     points = sample.points[drawn]
-    remaining = emulator(points).mean(axis=0)
-    remaining_error = np.sqrt(np.diag(emulator.covariance + noises[-1]))
-    run_weights = normalised(likelihood.log_total(likelihood.distances(runs)))
     hypotheses = likelihood.log_each(sample.distances[drawn]) + likelihood.log_priors
-    sizes = [normalised(row) @ likelihood.sizes for row in hypotheses]
+    run_weights = normalised(likelihood.log_total(likelihood.distances(runs)))
+    figures = {
+        "log_e_heavy_tails": posterior.log_evidence(likelihood, sample, _HEAVY_TAILS),
+        "discrepancy": np.mean([normalised(row) @ likelihood.sizes for row in hypotheses]),
+        "explained": emulator.explained,
+        "emulator_error": np.median(np.sqrt((emulator.errors**2).mean(axis=0)) / errors[-1]),
+        "families": emulator.families,
+        "effective_runs": effective_number(run_weights),
+    }
 
-    is_rejected = log_e >= -math.log(alpha)
-    caveats = [*design.caveats, *_about_the_runs(design, emulator, error)]
-    names = design.values.columns
-    caveats += [
-        f"The best values of {name} lie at the {'lower' if point < 0.5 else 'upper'} edge of the "
-        "sampled range, and better ones may lie beyond it. Add runs there."
-        for name, point in zip(names[is_at_edge], middle[is_at_edge], strict=True)
+    estimates = box.scaled(parameters["estimate"].to_numpy()[None])
+    fit = likelihood.log_total(likelihood.distances(estimates))[0]
+    caveats = [
+        *design.caveats,
+        *cautions.about_the_runs(design, figures),
+        *cautions.about_the_edges(parameters),
+        *[cautions.SEPARATE_SETS] * bool(fit < np.quantile(log_likelihood[drawn], 0.01)),
+        *[cautions.ROUGH] * (effective_number(weights) < _FEW_DRAWS),
     ]
-    at_middle = likelihood.log_total(likelihood.distances(middle[None]))[0]
-    if at_middle < np.quantile(log_posterior[drawn], 0.01):
-        caveats.append(
-            "The estimates do not fit when they are taken together, because separate or curved "
-            "sets of values fit. Take values from one of the samples, and not from the medians."
-        )
-    if effective_number(weights) < _FEW_DRAWS:
-        caveats.append(
-            f"The ranges rest on only {effective_number(weights):.0f} effective samples, and so "
-            "are rough. Calibrate fewer parameters, or sample a narrower range."
-        )
+    log_e = posterior.log_evidence(likelihood, sample)
+    remaining = emulator(points).mean(axis=0)
+    is_large = remaining**2 > 4 * ((emulator.errors**2).mean(axis=0) + errors[-1] ** 2)
     return Answer(
         method="emulator",
-        parameters=pd.DataFrame(
-            {
-                "estimate": box.values(middle),
-                "lower": box.values(lower),
-                "upper": box.values(upper),
-                "constrained": is_constrained,
-                "at_edge": is_at_edge,
-                "prior_lower": box.lower,
-                "prior_upper": box.upper,
-                "logarithmic": box.is_logarithmic,
-            },
-            names,
-        ),
+        parameters=parameters,
         correlation=np.atleast_2d(np.corrcoef(points.T)),
         remaining=remaining,
-        stands_out=is_rejected & (np.abs(remaining) > 2 * remaining_error),
+        stands_out=is_large & (log_e >= -math.log(alpha)),
         sensitivity=_sensitivity(emulator, box, points),
         log_e=log_e,
-        caveats=caveats,
+        caveats=caveats + cautions.about_the_verdict(log_e, figures, alpha),
         notes=list(design.notes),
         weights=pd.Series(run_weights, design.runs),
         samples=box.values(points),
-        figures={
-            "log_e_heavy_tails": log_e_heavy,
-            "discrepancy": float(np.mean(sizes)),
-            "explained": emulator.explained,
-            "families": emulator.families,
-            "effective_runs": effective_number(run_weights),
-        },
+        figures=figures,
+    )
+
+
+def _have_blown_up(outputs: np.ndarray, error: np.ndarray) -> np.ndarray:
+    departure = np.abs(outputs - np.median(outputs, axis=0)).mean(axis=1)
+    usual = max(np.quantile(departure, 0.9, method="lower"), np.median(error))
+    return departure > _BLOWN_UP * usual
+
+
+def _likelihood(emulator: Emulator, misfits: Misfits, errors: list[np.ndarray]) -> Likelihood:
+    separations = misfits.separations()
+    correlation = np.eye(len(separations))
+    if misfits.is_robust:
+        correlation = (correlation + posterior.matern(separations, _NOISE_REACH)) / 2
+    noises = [np.outer(error, error) * correlation for error in errors]
+    unit = misfits.unit
+    if misfits.is_relative:
+        # The model's own error is a share of the speed, but does not vanish where that does.
+        unit = misfits.average(misfits.scenes.speed) + unit / 10
+    counts = np.nanmax(misfits.scenes.count, axis=-1)
+    return Likelihood.of(emulator, noises, unit, separations, _SLIVER * np.median(counts) / counts)
+
+
+def _ranges(box: Box, points: np.ndarray, weights: np.ndarray, alpha: float) -> pd.DataFrame:
+    levels = [alpha / 2, 0.5, 1 - alpha / 2]
+    lower, middle, upper = np.quantile(points, levels, 0, weights=weights, method="inverted_cdf")
+    is_constrained = upper - lower < _NARROWED * (1 - alpha)
+    # A quantile never reaches the end of the box, even where the data do not rule that out.
+    is_open_below = lower < np.minimum(_NEAR_EDGE, (middle - lower) / 2)
+    is_open_above = 1 - upper < np.minimum(_NEAR_EDGE, (upper - middle) / 2)
+    is_near_edge = np.minimum(middle, 1 - middle) < 2 * _NEAR_EDGE
+    return pd.DataFrame(
+        {
+            "estimate": box.values(middle),
+            "lower": box.values(np.where(is_open_below, 0, lower)),
+            "upper": box.values(np.where(is_open_above, 1, upper)),
+            "constrained": is_constrained,
+            "at_edge": is_near_edge & (is_open_below | is_open_above),
+            "prior_lower": box.lower,
+            "prior_upper": box.upper,
+            "logarithmic": box.is_logarithmic,
+        }
     )
 
 
@@ -196,41 +194,3 @@ def _sensitivity(emulator: Emulator, box: Box, points: np.ndarray) -> np.ndarray
         run = (box.values(above) - box.values(below))[:, axis, None]
         slopes.append(((emulator(below) - emulator(above)) / run).mean(axis=0))
     return np.array(slopes)
-
-
-def _about_the_runs(design: Design, emulator: Emulator, error: np.ndarray) -> list[str]:
-    """Return the reasons to doubt that the runs show what the parameters do."""
-    values = design.values
-    runs, count = values.shape
-    caveats = []
-    if runs < _RUNS_A_PARAMETER * count or emulator.families < count + 3:
-        caveats.append(
-            f"{runs} runs in {emulator.families} families are few for {count} parameters, so the "
-            f"emulator's error is poorly known. Aim for {10 * count} runs that share no values."
-        )
-    # An emulator's error does no harm while the noise is larger.
-    is_felt = np.median((emulator.errors**2).mean(axis=0) / error**2) > 1
-    if emulator.explained < _POOR and (is_felt or emulator.explained < 0.5):
-        caveats.append(
-            f"The emulator is poor: it explains {max(emulator.explained, 0):.0%} of how held-out "
-            "runs differ. Its error widens the ranges, and can hide a misfit. Check that the rows "
-            "belong to these runs and hold all that was varied, or add runs."
-        )
-    if count > 1 and design.is_one_at_a_time:
-        caveats.append(
-            "Each run changes one parameter only, so their joint effects are unknown. Add runs "
-            "that change several at once."
-        )
-    if two := [name for name in values if values[name].nunique() == 2]:
-        caveats.append(
-            f"The runs have only two values of {', '.join(two)}, so the effect between those is "
-            "taken to be linear. Add runs in between."
-        )
-    correlation = np.triu(np.abs(values.corr("spearman").to_numpy()), 1)
-    if correlation.max() > 0.95:
-        pair = values.columns[list(np.unravel_index(correlation.argmax(), correlation.shape))]
-        caveats.append(
-            f"{pair[0]} and {pair[1]} change together in the runs, so their effects cannot be told "
-            "apart, and their ranges mean little. Leave one of them out of the table."
-        )
-    return caveats

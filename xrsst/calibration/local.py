@@ -71,8 +71,8 @@ def _solved(
     caveats = []
     if len(unknown := base.index[~is_tested[:count]]):
         caveats.append(
-            f"The change in {', '.join(map(str, unknown))} cannot be found: in these regions it has "
-            "no effect, or one that other parameters have too. Give smaller regions, or fewer "
+            f"The change in {', '.join(map(str, unknown))} cannot be found: in these regions it "
+            "has no effect, or one that other parameters have too. Give smaller regions, or fewer "
             "parameters."
         )
     if not is_left.any():

@@ -16,13 +16,19 @@ import numpy as np
 from xrsst.calibration.emulator import Emulator
 
 #: The discrepancy's sizes in typical standard errors, and its reaches as shares of the extent.
-_SIZES = (0.7, 1.4, 2.8, 8.0, 32.0, 200.0)
-_REACHES = (0.03, 0.15, 0.6)
+_SIZES = (1.0, 2.0, 4.0, 10.0, 40.0, 250.0)
+_REACHES = (0.01, 0.06, 0.2)
 #: Factors on the emulator's covariance, which is far larger for some runs than for most.
 _EMULATOR_FACTORS = (1.0, 4.0)
 _BATCH, _MOST_ROUNDS, _CLUSTERS = 2048, 60, 6
 #: Sampling ends once it is worth so many independent draws.
 _ENOUGH = 1500
+
+
+def matern(separations: np.ndarray, reach: float) -> np.ndarray:
+    """Return Matérn's correlation of smoothness 3/2."""
+    scaled = np.minimum(separations / reach, 1e3)
+    return (1 + scaled) * np.exp(-scaled)
 
 
 @dataclass(frozen=True)
@@ -45,21 +51,30 @@ class Likelihood:
         noises: Sequence[np.ndarray],
         unit: np.ndarray,
         separations: np.ndarray,
+        slivers: np.ndarray,
     ) -> "Likelihood":
         """``noises`` are the observations' possible covariances, the least first.
 
-        The size of a discrepancy is a share of ``unit``.
+        The size of a discrepancy is a share of ``unit``. A small region averages less of it away,
+        and ``slivers`` is the share of its variance that each therefore has besides.
         """
         from scipy import linalg
 
-        typical = np.median(np.sqrt(np.diag(emulator.covariance + noises[0])) / unit)
+        # An emulator's error is often smooth, and then hides far less than its size suggests.
+        precision = np.linalg.inv(emulator.covariance + noises[0])
+        typical = np.median(np.diag(precision) ** -0.5 / unit)
         shapes = [(0.0, 1.0), *itertools.product(typical * np.array(_SIZES), _REACHES)]
         axes = np.linalg.qr(emulator.coefficients.T)[0]
+        uniform = np.isfinite(separations) / 2
         whitened = []
         log_volumes = []
         sizes = []
         for size, reach in shapes:
-            discrepancy = size**2 * np.outer(unit, unit) * np.exp(-separations / reach)
+            discrepancy = (
+                size**2
+                * np.outer(unit, unit)
+                * (matern(separations, reach) + uniform + np.diag(slivers))
+            )
             for noise, factor in itertools.product(noises, _EMULATOR_FACTORS):
                 covariance = noise + factor * emulator.covariance + discrepancy
                 root = linalg.cholesky(covariance, lower=True)

@@ -1,6 +1,6 @@
 """A calibration of runs in two halves: what it asks of the one pass, and what it makes of it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
@@ -22,9 +22,20 @@ _FAILED = "lacks much of the area that the others cover, as a failed run does"
 
 def default_noise(roles: Roles) -> Noise:
     """Take the errors of one survey of points as stated, and trust those of no map or series."""
+    return Gaussian() if is_survey(roles) and roles.has_sigma else Robust()
+
+
+def tile_side(roles: Roles, side: float) -> float:
+    """Return the side of the default tiles, given that of a check.
+
+    A survey has so few points that its tiles are coarse, and would average a misfit away.
+    """
+    return side / 2 if is_survey(roles) else side
+
+
+def is_survey(roles: Roles) -> bool:
     is_one_date = roles.point_scenes is None or not roles.point_scenes.values.any()
-    is_survey = is_record(roles) and not roles.times and is_one_date and roles.has_sigma
-    return Gaussian() if is_survey else Robust()
+    return is_record(roles) and not roles.times and is_one_date
 
 
 @dataclass(frozen=True)

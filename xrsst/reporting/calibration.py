@@ -48,10 +48,12 @@ def _verdict(calibration: xr.Dataset) -> str:
             f"Some {what} may fit{order}: nothing shows a misfit that they cannot mend "
             f"({evidence})."
         )
+    is_at_edge = is_emulated and calibration["at_edge"].any()
+    beyond = "Unless values beyond them fit, the fault lies" if is_at_edge else "The fault lies"
     scope = "Within the sampled ranges" if is_emulated else "To first order"
     return (
-        f"{scope}, no {what} fit ({evidence}). The fault lies in something that they do not "
-        "change, such as the physics, the forcing or the observations."
+        f"{scope}, no {what} fit ({evidence}). {beyond} in something that they do not change, "
+        "such as the physics, the forcing or the observations."
     )
 
 
@@ -100,7 +102,7 @@ def _what_remains(calibration: xr.Dataset) -> list[str]:
     parts = [f"{where} in {worst['name']}, where {_sense(worst, calibration)} by {size}."]
     pulls = _pulls(calibration, rows[rows["stands_out"]])
     opposed = pulls.columns[(pulls > 0).any() & (pulls < 0).any()]
-    for name in pulls[opposed].abs().sum().nlargest(_NAMED - 1).index:
+    for name in pulls[opposed].abs().sum().nlargest(1).index:
         up, down = (rows.at[(sign * pulls[name] > 0).idxmax(), "name"] for sign in (1, -1))
         parts.append(f"Regions pull {name} opposite ways: up in {up}, and down in {down}.")
     return [" ".join(parts)]
@@ -142,8 +144,8 @@ def _about_the_emulator(calibration: xr.Dataset) -> list[str]:
     weights = calibration["weight"].to_series()
     notes = [
         f"An emulator of {calibration.attrs['runs']:,} runs explains "
-        f"{max(math.floor(100 * calibration['explained'].item()), 0)}% of how held-out runs differ, "
-        "and its error is counted.",
+        f"{max(math.floor(100 * calibration['explained'].item()), 0)}% of how held-out runs "
+        "differ, and its error is counted.",
         f"The runs' weights are worth {calibration['effective_runs'].item():.1f} runs; the largest "
         f"is {weights.max():.2g}, for {weights.idxmax()}.",
     ]

@@ -57,7 +57,7 @@ class Findings:
 
     @property
     def calibration(self) -> xr.Dataset | None:
-        """The result of :func:`xrsst.calibrate` if ``parameters`` were given, and otherwise None."""
+        """The result of :func:`xrsst.calibrate` if ``parameters`` were given, or else None."""
         return self._checked.calibration
 
     def to_dict(self) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from xrsst import _memory, products
 from xrsst._errors import InputError
 from xrsst.calibration.misfits import in_use, whole_components
 from xrsst.calibration.parameters import read_design
-from xrsst.calibration.study import Study, default_noise
+from xrsst.calibration.study import Study, default_noise, tile_side
 from xrsst.diagnostics.stats import SceneStats
 from xrsst.engine.robust_terms import UNDERSTATED
 from xrsst.engine.runs import RUNS, RunTerms
@@ -96,8 +96,8 @@ def best_of(plan: Plan) -> tuple[Contest, Plan, SceneStats]:
         roles = plan.roles.selected(lambda data: data.drop_isel({dim: failed}))
         rest = replace(plan, settings=replace(settings, parameters=None)).with_roles(roles)
         contest, one, best = best_of(rest)
-        studied = study, stats.at_scenes(contest.stats.scenes)
-        return replace(contest, studied=studied), replace(one, settings=settings), best
+        shared = replace(stats.at_scenes(contest.stats.scenes), suspect=contest.stats.suspect)
+        return replace(contest, studied=(study, shared)), replace(one, settings=settings), best
 
     shared = _shared_scenes(every, stats, regions)
     stands = standings.standings(runs, shared, plan.noise)
@@ -114,7 +114,10 @@ def _study(plan: Plan) -> Study | None:
         return None
     reading = products.read_options(settings.of_group(READING))[0]
     design = read_design(settings.parameters, roles.residual[roles.ranked], reading)
-    return Study.of(roles, design, plan.regions.map)
+    regions = plan.regions
+    if settings.regions is None and plan.default_side and not plan.is_robust:
+        regions = plan.in_regions(tile_side(roles, plan.default_side))
+    return Study.of(roles, design, regions.map)
 
 
 def _shared_scenes(plan: Plan, stats: SceneStats, regions: Regions) -> SceneStats:
