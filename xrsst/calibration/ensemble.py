@@ -170,20 +170,20 @@ def _over_scenes(misfits: Misfits) -> tuple[np.ndarray, list[np.ndarray]]:
     if not misfits.is_robust:
         bias = misfits.is_relative * misfits.average(scenes.sigma) / (4 * LINEAR_SIGMAS)
         return outputs, [np.hypot(error, bias)]
-    errors = [factor * error for factor in np.linspace(1, UNDERSTATED, 3)]
     if not misfits.record.is_short:
         # Wild scenes must not move a mean, and the scatter between scenes shows its error.
-        columns = robust.region_columns(scenes)
-        typical = misfits.record.estimates(columns._replace(mean=misfits.values))
+        typical = misfits.record.estimates(
+            robust.region_columns(scenes)._replace(mean=misfits.values)
+        )
         outputs = np.where(np.isnan(typical), outputs, typical)
-        closest = np.abs(outputs).argmin(axis=0)
-        values = misfits.values[closest, np.arange(len(closest))]
-        interval = misfits.judged(scenes._replace(mean=values), 0.05)
-        learnt = (interval.upper - interval.lower) / 4
-        unknown = errors[-1] if misfits.has_sigma else 100 * np.abs(outputs).max(axis=0) + error
-        errors = [np.where(np.isfinite(learnt) & (learnt > 0), learnt, unknown)]
+        closest = misfits.values[np.abs(outputs).argmin(axis=0), np.arange(len(error))]
+        interval = misfits.judged(scenes._replace(mean=closest), 0.05)
+        # That interval is a cautious one, so it gives the largest of the errors that are tried.
+        learnt = (interval.upper - interval.lower) / 4 / UNDERSTATED
+        unknown = error if misfits.has_sigma else error + 100 * np.abs(outputs).max(axis=0)
+        error = np.where(np.isfinite(learnt) & (learnt > 0), learnt, unknown)
     bias = _PRODUCT_BIAS * misfits.average(scenes.speed)
-    return outputs, [np.hypot(error, bias) for error in errors]
+    return outputs, [np.hypot(factor * error, bias) for factor in np.linspace(1, UNDERSTATED, 3)]
 
 
 def _sensitivity(emulator: Emulator, box: Box, points: np.ndarray) -> np.ndarray:

@@ -65,16 +65,12 @@ class Likelihood:
         typical = np.median(np.diag(precision) ** -0.5 / unit)
         shapes = [(0.0, 1.0), *itertools.product(typical * np.array(_SIZES), _REACHES)]
         axes = np.linalg.qr(emulator.coefficients.T)[0]
-        uniform = np.isfinite(separations) / 2
         whitened = []
         log_volumes = []
         sizes = []
         for size, reach in shapes:
-            discrepancy = (
-                size**2
-                * np.outer(unit, unit)
-                * (matern(separations, reach) + uniform + np.diag(slivers))
-            )
+            shape = matern(separations, reach) + np.diag(slivers)
+            discrepancy = size**2 * np.outer(unit, unit) * shape
             for noise, factor in itertools.product(noises, _EMULATOR_FACTORS):
                 covariance = noise + factor * emulator.covariance + discrepancy
                 root = linalg.cholesky(covariance, lower=True)

@@ -145,10 +145,16 @@ def _turned(
 def _relative(
     residual: np.ndarray, sigma: np.ndarray, modelled: np.ndarray, slow: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the misfit on the scale of asinh, the slope of that scale, and the observed speed."""
+    """Return the misfit on the scale of asinh, the slope of that scale, and a typical speed.
+
+    On that scale the speed is the median run's. Errors in proportion to the observed speed would
+    give more weight to wherever that is too low.
+    """
+    typical = np.abs(np.median(modelled[:1], axis=1, keepdims=True))
     observed = np.mean(modelled + residual, axis=1, keepdims=True)
     knee = slow + LINEAR_SIGMAS * sigma
     # A second component is measured against the first, which holds the flow.
-    knee[1:] = np.hypot(knee[1:], np.median(modelled[:1], axis=1) if len(knee) > 1 else 0)
+    knee[1:] = np.hypot(knee[1:], typical)
     misfit = np.arcsinh(observed / knee) - np.arcsinh((observed - residual) / knee)
-    return misfit, 1 / np.hypot(knee, observed), np.abs(observed[:1])
+    slope = 1 / np.hypot(knee, observed)
+    return misfit, slope, typical / np.hypot(knee[:1], typical) / slope[:1]

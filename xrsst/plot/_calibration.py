@@ -1,5 +1,6 @@
 """The figures of a calibration: ranges, trade-offs, sensitivities, and the misfit that remains."""
 
+import json
 from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -9,8 +10,9 @@ import pandas as pd
 import xarray as xr
 
 from xrsst._errors import require
+from xrsst._units import length_factor
 from xrsst.plot._regions import draw_regions, map_size
-from xrsst.plot._style import ACCENT, COLOURS, SIGNED, level, open_frame, plain, rounded
+from xrsst.plot._style import ACCENT, COLOURS, SIGNED, level, open_frame, plain, rounded, with_units
 from xrsst.regions.export import tile_side
 
 if TYPE_CHECKING:
@@ -27,7 +29,7 @@ _SENSITIVITIES = (
     "What raising each parameter does to the model in each region, beside the misfit that remains "
     "there. Raising it helps where the two have the same colour."
 )
-_REMAINING = "The mean of observed minus modelled in each region, at the best values."
+_REMAINING = "The mean of observed minus modelled in each region, at the estimates."
 
 
 class Panel(NamedTuple):
@@ -147,18 +149,33 @@ def _draw_sensitivities(calibration: xr.Dataset, ax: "Axes") -> "list[Artist]":
     image = ax.imshow(values / largest, cmap=SIGNED, vmin=-1, vmax=1, aspect="auto")
     ax.axhline(0.5, color="white", lw=5)
     ax.set_yticks(range(len(values)), ["remaining", *map(plain, shown["parameter"].values)])
-    ax.set_xticks(range(values.shape[1]), _labels(shown), rotation=60, ha="right", size="small")
-    ax.tick_params(length=0)
+    labels, title = _labels(shown)
+    slanted: dict[str, Any] = {"rotation": 60, "rotation_mode": "anchor", "ha": "right"}
+    ax.set_xticks(range(values.shape[1]), labels, size="small", va="center", **slanted)
+    ax.set_xlabel(title + " where most remains" * (len(labels) < len(size)))
+    ax.tick_params(length=0, pad=6)
     bar = ax.figure.colorbar(image, ax=ax, ticks=[-1, 0, 1], label="effect of raising it")
     bar.set_ticklabels(["lowers", "none", "raises"])
     return [image]
 
 
-def _labels(calibration: xr.Dataset) -> list[str]:
+def _labels(calibration: xr.Dataset) -> tuple[list[str], str]:
+    """Return the regions' names, and what those are."""
     if tile_side(calibration) is None:
-        return list(map(plain, calibration["region"].values))
-    centres = [calibration[axis].values for axis in "xy" if axis in calibration.coords]
-    return [", ".join(f"{value:.7g}" for value in centre) for centre in zip(*centres, strict=True)]
+        return list(map(plain, calibration["region"].values)), "regions"
+    centres, units = tile_centres(calibration)
+    return centres, with_units("centres of the tiles", units)
+
+
+def tile_centres(calibration: xr.Dataset) -> tuple[list[str], str]:
+    """Return the centre of each tile as text, and its units. Long distances are in kilometres."""
+    units = json.loads(calibration.attrs["coordinate_units"])
+    centres = np.column_stack([calibration[axis] for axis in units])
+    unit = next(iter(units.values()))
+    if length_factor(unit) == 1 and np.abs(centres).max() >= 3000:
+        centres = centres / 1000
+        unit = "km"
+    return [", ".join(f"{value:.7g}" for value in centre) for centre in centres], unit
 
 
 def _remaining(calibration: xr.Dataset) -> pd.DataFrame:

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xrsst.plot._calibration import tile_centres
+from xrsst.regions.export import tile_side
 from xrsst.reporting.amounts import amount, figure, heading
 from xrsst.reporting.checked import Table
 
@@ -65,7 +67,7 @@ def _values(calibration: xr.Dataset) -> str:
         parts = [_change(name, row, calibration) for name, row in known.head(_LISTED).iterrows()]
     elif len(known):
         values = [f"{name} = {_range(row)}" for name, row in known.head(_LISTED).iterrows()]
-        lead = "The nearest fit has" if calibration["rejected"] else "The data give"
+        lead = "Allowing for that, the data give" if calibration["rejected"] else "The data give"
         parts = [f"{lead} {_joined(values)}."]
     if len(unknown):
         parts.append(f"The data hardly constrain {_joined(unknown.index.tolist(), 'or')}.")
@@ -171,7 +173,7 @@ def by_region(calibration: xr.Dataset) -> Table | None:
         cells.append([row["name"], sense, f"{row['remaining']:+,.3g}", ", ".join(turns) or "none"])
     header = ["region", "the model", heading("remaining", units), "what would help here"]
     footnote = (
-        "The misfit is observed minus modelled at the best values. A change that helps in one "
+        "The misfit is observed minus modelled at the estimates. A change that helps in one "
         "region does harm in others."
     )
     return Table("What remains?", header, cells, footnote)
@@ -228,16 +230,10 @@ def _regions(calibration: xr.Dataset) -> pd.DataFrame:
 
 
 def _names(calibration: xr.Dataset) -> list[str]:
-    names = list(map(str, calibration["region"].values))
-    if not calibration.attrs["regions"].startswith("tiles"):
-        return names
-    units = json.loads(calibration.attrs["coordinate_units"])
-    places = calibration[list(units)].reset_coords().to_dataframe()
-    is_long = float(calibration.attrs["regions"].split()[1]) >= 1000
-    if not (is_long and set(units.values()) <= {"m", "meter", "meters", "metre", "metres"}):
-        return [f"the tile at {name}" for name in names]
-    centres = (places[list(units)] / 1000).map("{:,.10g}".format).agg(", ".join, axis="columns")
-    return [f"the tile at ({centre}) km" for centre in centres]
+    if tile_side(calibration) is None:
+        return list(map(str, calibration["region"].values))
+    centres, units = tile_centres(calibration)
+    return [f"the tile at ({centre}) {units}".rstrip() for centre in centres]
 
 
 def _sensitivities(calibration: xr.Dataset) -> pd.DataFrame:
