@@ -72,7 +72,9 @@ def test_perturbed_runs_give_what_their_jacobian_gives(jacobian):
     direct = xrsst.calibrate(residual, jacobian=jacobian, sigma=2)
     np.testing.assert_allclose(result.change, direct.estimate)
     np.testing.assert_allclose(result.upper, direct.upper + np.array([1, 2]), rtol=1e-4)
-    assert re.search(r"Lower tongue .*, or (10|9\.\d)%, from 2 to 1\.[78]", result.attrs["summary"])
+    assert re.search(
+        r"Lower tongue .*, or (10|10\.0|9\.\d)%, from 2 to 1\.[78]", result.attrs["summary"]
+    )
     with pytest.raises(xrsst.InputError, match="The run down lacks much"):
         xrsst.calibrate(runs.where(runs.model != "down"), table, sigma=2)
 

@@ -43,6 +43,10 @@ def test_rows_are_matched_by_label_however_the_table_is_kept(given, tmp_path):
     assert read(given, tmp_path).values.to_dict("list") == VALUES
 
 
+def test_a_parameter_may_have_a_name_that_labels_often_have(tmp_path):
+    assert list(read(TEXT.replace("b", "exp"), tmp_path).values) == ["a", "exp"]
+
+
 def test_what_is_left_out_is_told(tmp_path):
     design = read(TABLE.assign(fixed=3.0, law=list("wxyz"), a=[1, np.nan, 3, 4]), tmp_path)
     assert design.runs.tolist() == [0, 2, 3]

@@ -1,4 +1,4 @@
-"""The reasons to doubt a calibration from an ensemble, as sentences that name the mend."""
+"""The reasons to doubt a calibration, as sentences that name the mend."""
 
 import math
 
@@ -16,6 +16,14 @@ _RUNS_A_PARAMETER = 5
 SEPARATE_SETS = (
     "The estimates do not fit when they are taken together, because separate or curved sets of "
     "values fit. Take values from one of the samples, and not from the medians."
+)
+FEW_REGIONS = (
+    "There are no more regions than parameters, so some values nearly always fit. Give smaller "
+    "regions to test the model."
+)
+GROSS = (
+    "In some regions the model is wrong by more than its own speed, and those sway the ranges. "
+    "Give larger regions, or mask the ice that the model does not resolve."
 )
 ROUGH = (
     "The ranges rest on few samples of the posterior, and so are rough. Calibrate fewer "

@@ -99,9 +99,11 @@ def from_ensemble(misfits: Misfits, design: Design, alpha: float) -> Answer:
         *cautions.about_the_runs(design, figures),
         *cautions.about_the_edges(parameters),
         *[cautions.SEPARATE_SETS] * bool(fit < np.quantile(log_likelihood[drawn], 0.01)),
+        *[cautions.GROSS] * bool(misfits.is_relative and figures["discrepancy"] > 1),
         *[cautions.ROUGH] * (effective_number(weights) < _FEW_DRAWS),
     ]
     log_e = posterior.log_evidence(likelihood, sample)
+    caveats += [cautions.FEW_REGIONS] * (outputs.shape[1] <= len(parameters))
     remaining = emulator(points).mean(axis=0)
     is_large = remaining**2 > 4 * ((emulator.errors**2).mean(axis=0) + errors[-1] ** 2)
     return Answer(

@@ -12,6 +12,7 @@ import pandas as pd
 
 from xrsst.betting import SceneMeans
 from xrsst.calibration.answer import Answer
+from xrsst.calibration.cautions import FEW_REGIONS
 from xrsst.calibration.misfits import Misfits
 from xrsst.calibration.parameters import Design
 from xrsst.engine.robust_terms import FEW_CELLS
@@ -76,10 +77,7 @@ def _solved(
             "parameters."
         )
     if not is_left.any():
-        caveats.append(
-            "There are no more regions than parameters, so some values always fit. Give smaller "
-            "regions to test the model."
-        )
+        caveats.append(FEW_REGIONS)
     speed = misfits.average(misfits.scenes.speed)
     effect = np.abs(np.nan_to_num(change) @ sensitivity)
     if speed.any() and (share := effect[speed > 0].sum() / speed.sum()) > _LARGE:

@@ -47,7 +47,7 @@ class Design:
     def base(self) -> int:
         """The row from which the others differ in the fewest values, and then by the least."""
         values = self.values.to_numpy()
-        differences = sum(column[:, None] != column for column in values.T).sum(axis=1)
+        differences = np.array([(values != row).sum() for row in values])
         offsets = np.abs((values - values.mean(axis=0)) / values.std(axis=0)).sum(axis=1)
         return int(np.lexsort((offsets.round(9), differences))[0])
 
@@ -107,7 +107,7 @@ def read_design(given: Any, runs: xr.DataArray, reading: ReadOptions | None = No
         twice = table.columns[table.columns.duplicated()][0]
         raise InputError(f"{name} has two columns called {twice!r}. Rename or remove one.")
     heading, positions = _matched(table, labels, name)
-    others = [c for c in table if c != heading and not _is_label_heading(c)]
+    others = [c for c in table if c != heading and not _holds_labels(table[c])]
     values, texts = _numbers(table.loc[positions >= 0, others], separator, name, reading)
     notes = [f"{text} holds text and not numbers, so it is not calibrated." for text in texts]
     if unused := int((positions < 0).sum()):
@@ -160,14 +160,18 @@ def _table(given: Any, reading: ReadOptions) -> tuple[pd.DataFrame, str, str]:
     return table.set_axis(table.index + 1), ",", name
 
 
-def _is_label_heading(heading: str) -> bool:
+def _holds_labels(column: pd.Series) -> bool:
+    """Tell by its heading, unless it holds fractions, as an exponent called "exp" would."""
+    heading = str(column.name)
+    if column.astype(str).str.fullmatch(r"[-+]?\d*[.,]\d*[1-9].*").any():
+        return False
     is_usual = fold(heading) and _LABEL_HEADING.fullmatch(fold(heading))
     return bool(is_usual or re.fullmatch(_UNNAMED, heading))
 
 
 def _matched(table: pd.DataFrame, labels: pd.Index, name: str) -> tuple[str, np.ndarray]:
     """Return the column that labels the rows, and each row's run or −1."""
-    usual = list(filter(_is_label_heading, table))
+    usual = [c for c in table if _holds_labels(table[c])]
     texts = [c for c in table if not table[c].astype(str).str.fullmatch(f"{_NUMBER}|").any()]
     # Beside a column of labels, an index may be no more than the rows' earlier positions.
     named = [c for c in usual if not re.fullmatch(_UNNAMED, c)]

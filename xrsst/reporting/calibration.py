@@ -181,8 +181,8 @@ def by_region(calibration: xr.Dataset) -> Table | None:
 
 def trade_offs(calibration: xr.Dataset) -> pd.Series:
     """Return the correlation of each pair of parameters, the strongest first."""
-    matrix = calibration["correlation"].to_pandas()
-    pairs = matrix.where(np.triu(np.ones(matrix.shape, bool), 1)).stack().dropna()
+    matrix = calibration["correlation"]
+    pairs = matrix.to_series()[np.triu(np.ones(matrix.shape, bool), 1).ravel()].dropna()
     return pairs.sort_values(key=abs, ascending=False, kind="stable")
 
 

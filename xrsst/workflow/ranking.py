@@ -101,7 +101,7 @@ def best_of(plan: Plan) -> tuple[Contest, Plan, SceneStats]:
 
     shared = _shared_scenes(every, stats, regions)
     stands = standings.standings(runs, shared, plan.noise)
-    contest = Contest(runs, shared, stands, study and (study, shared))
+    contest = Contest(runs, shared, stands, (study, shared) if study else None)
     one = plan.with_roles(plan.roles.selected(lambda d: d.isel({dim: contest.best}, drop=True)))
     if is_whole:
         return contest, one, stats.at_test(dim, contest.best)
