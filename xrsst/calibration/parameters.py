@@ -110,6 +110,8 @@ def read_design(given: Any, runs: xr.DataArray, reading: ReadOptions | None = No
     others = [c for c in table if c != heading and not _holds_labels(table[c])]
     values, texts = _numbers(table.loc[positions >= 0, others], separator, name, reading)
     notes = [f"{text} holds text and not numbers, so it is not calibrated." for text in texts]
+    empty = values.columns[values.isna().all()]
+    notes += [f"{column} is empty, so it is not calibrated." for column in empty]
     if unused := int((positions < 0).sum()):
         notes.append(f"{unused:,} of the {len(table):,} rows of parameters matched no run.")
 
@@ -120,7 +122,7 @@ def read_design(given: Any, runs: xr.DataArray, reading: ReadOptions | None = No
             f"{name} has rows with different values for the run {listing(repeated, _NAMED)}. "
             "Keep one row for each run."
         )
-    design = Design(labels, rows.sort_index().dropna(axis="columns", how="all"), tuple(notes))
+    design = Design(labels, rows.sort_index().drop(columns=empty), tuple(notes))
     is_blank = ~np.isfinite(design.values).all(axis="columns").to_numpy()
     return design.without(is_blank, "lacks a value in the table").checked()
 
