@@ -15,10 +15,9 @@ from xrsst.calibration import local, misfits
 from xrsst.calibration.answer import pack
 from xrsst.calibration.misfits import Misfits
 from xrsst.calibration.parameters import read_design
-from xrsst.calibration.study import Study, default_noise, tile_side
+from xrsst.calibration.study import Study, default_noise
 from xrsst.diagnostics import doubts
 from xrsst.diagnostics.fitted import with_fit
-from xrsst.diagnostics.ledger import is_record
 from xrsst.diagnostics.stats import Question, SceneStats
 from xrsst.ensembles.runs import as_runs
 from xrsst.noise import Noise
@@ -58,7 +57,7 @@ def calibrate(
         :func:`xrsst.eprocess` takes it.
     regions
         As for :func:`xrsst.by_region`. The runs are compared by their means in these regions. The
-        default is some tens of tiles.
+        default is tiles, of which there are at most about 200.
     alpha
         The chance that a parameter's range misses, and that "no values fit" is said in error.
     var, sigma
@@ -160,8 +159,8 @@ def _with_columns_as_runs(roles: Roles, data: Any, jacobian: Any) -> tuple[Roles
 
 def _located(roles: Roles, regions: Any) -> products.RegionMap:
     if regions is None and (side := _default_side(roles)) is not None:
-        # A check crops a grid to its values first, and here its margins count among the tiles.
-        regions = tile_side(roles, side if is_record(roles) else 0.625 * side)
+        # Whole tiles would be too coarse, as a grid's empty margins count among them here.
+        regions = side / 2
     return products.locate(roles.dataset(), regions, roles.steps * roles.runs, MOST_CELLS)
 
 

@@ -145,6 +145,7 @@ def _likelihood(emulator: Emulator, misfits: Misfits, errors: list[np.ndarray]) 
 def _ranges(box: Box, points: np.ndarray, weights: np.ndarray, alpha: float) -> pd.DataFrame:
     levels = [alpha / 2, 0.5, 1 - alpha / 2]
     lower, middle, upper = np.quantile(points, levels, 0, weights=weights, method="inverted_cdf")
+    # A slight narrowing may be the emulator's own doing, so the whole range is then given.
     is_constrained = upper - lower < _NARROWED * (1 - alpha)
     # A quantile never reaches the end of the box, even where the data do not rule that out.
     is_open_below = lower < np.minimum(_NEAR_EDGE, (middle - lower) / 2)
@@ -153,10 +154,10 @@ def _ranges(box: Box, points: np.ndarray, weights: np.ndarray, alpha: float) -> 
     return pd.DataFrame(
         {
             "estimate": box.values(middle),
-            "lower": box.values(np.where(is_open_below, 0, lower)),
-            "upper": box.values(np.where(is_open_above, 1, upper)),
+            "lower": box.values(np.where(is_constrained & ~is_open_below, lower, 0)),
+            "upper": box.values(np.where(is_constrained & ~is_open_above, upper, 1)),
             "constrained": is_constrained,
-            "at_edge": is_near_edge & (is_open_below | is_open_above),
+            "at_edge": is_constrained & is_near_edge & (is_open_below | is_open_above),
             "prior_lower": box.lower,
             "prior_upper": box.upper,
             "logarithmic": box.is_logarithmic,
