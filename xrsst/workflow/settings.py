@@ -189,6 +189,11 @@ class Settings:
     weights: Any = _option(
         TEST, None, "rank runs by their relative error, so slow ice counts", choices=["relative"]
     )
+    parameters: Any = _option(
+        TEST,
+        "FILE",
+        "a table with each run's label and parameters: calibrate them, and say if no values fit",
+    )
     onset: bool = _switch(TEST, "look for an error that began at some date, and say when")
     last_look: bool = _switch(
         TEST, "no more data will come: find fainter errors, in a result that cannot be resumed"
