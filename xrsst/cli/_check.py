@@ -59,11 +59,12 @@ def register(commands: Any) -> None:
         help="add the scenes that RESULT has not seen, and replace it (or write -o)",
     )
     add("--table", metavar="FILE", help="save the regions' table, as .csv or .gpkg")
+    add("--calibration", metavar="FILE", help="save what --parameters finds, as -o saves a result")
     add("--report", metavar="HTML", help="write a self-contained page with the figures")
     add(
         "--overwrite",
         action="store_true",
-        help="replace the files of -o, --table and --report if they exist",
+        help="replace the files of -o, --table, --calibration and --report if they exist",
     )
     add("--details", action="store_true", help="also print the bets and the other tests")
     add("--json", action="store_true", help="print one JSON object in place of the text")
@@ -89,6 +90,8 @@ def run(options: argparse.Namespace) -> int:
             write(findings.result, target, overwrite=options.overwrite or in_place)
         if options.table:
             _save_table(findings, options)
+        if options.calibration and findings.calibration is not None:
+            write(findings.calibration, options.calibration, overwrite=options.overwrite)
         if options.report:
             findings.to_html(options.report, overwrite=options.overwrite)
     if options.json:

@@ -13,8 +13,8 @@ from xrsst.products.files.paths import files_behind
 from xrsst.regions.export import check_name
 
 #: The options that may name files to read, and those that name files to write.
-_INPUTS = ("observed", "model", "mask", "stable", "regions", "penalty", "theta")
-_OUTPUTS = ("output", "table", "report")
+_INPUTS = ("observed", "model", "mask", "stable", "regions", "penalty", "theta", "parameters")
+_OUTPUTS = ("output", "table", "calibration", "report")
 
 
 def resumes_in_place(options: argparse.Namespace) -> bool:
@@ -47,6 +47,8 @@ def check_outputs(options: argparse.Namespace) -> None:
                 )
         check_target(path, overwrite=options.overwrite or (in_place and name == "output"))
         taken.append(path)
+    if options.calibration and not options.parameters:
+        raise InputError("--calibration saves what --parameters finds. Give that too.")
     if options.table:
         check_name(options.table)
     if options.report:

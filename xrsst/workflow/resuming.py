@@ -56,7 +56,10 @@ def recorded(settings: Settings) -> dict[str, str]:
 def shown(settings: Settings) -> dict[str, str]:
     """Return what it takes to repeat a check, as text."""
     observed = settings.observed
-    given = {name: getattr(settings, name) for name in (*_RECORDED, "stable", "penalty", "weights")}
+    given = {
+        name: getattr(settings, name)
+        for name in (*_RECORDED, "stable", "penalty", "weights", "parameters")
+    }
     return {
         "command": settings.command,
         "observed": ", ".join(

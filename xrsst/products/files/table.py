@@ -106,6 +106,33 @@ def read_table(file: str, name: str, reading: ReadOptions, sheet: str | None = N
     return _with_places_mended(data, xs, ys)
 
 
+def read_cells(file: str, reading: ReadOptions) -> tuple[pd.DataFrame, str]:
+    """Return the text of a table whose headings are the user's own, by line; and its separator."""
+    if file.lower().endswith(workbook.SUFFIXES):
+        lines = next(iter(workbook.sheets(file, file, reading.decimal or ".").values()))
+    else:
+        lines = re.split(r"\r\n|\r|\n", _decode(file, file, reading))
+    # The header is the first line of words that has as many cells as most lines have.
+    layouts = []
+    for separator in _SEPARATORS:
+        with suppress(csv.Error):
+            rows = [_headings(line, separator) for line in lines[:_HEADER_LINES]]
+            widths = np.bincount(list(map(_width, rows)), minlength=3)[2:]
+            starts = [
+                number
+                for number, row in enumerate(rows)
+                if _width(row) >= 2 + widths.argmax()
+                if not any(re.fullmatch(r"[-+]?[.,]?\d[-+.,\deE]*", cell) for cell in row)
+            ]
+            layouts += [(separator != " ", widths.max(), start, separator) for start in starts[:1]]
+    if not layouts:
+        raise InputError(f"{file} has no header. Add a line that names each of its columns.")
+    *_, start, separator = max(layouts, key=lambda layout: (layout[1], layout[0]))
+    headings, cells = _cells(lines, start, separator, file)
+    cells = cells.map(lambda cell: "" if cell.casefold() in _GAPS else cell)
+    return cells.set_axis(headings, axis="columns"), separator
+
+
 def _as_dates(
     cells: pd.Series, label: str, units: str, where: str, reading: ReadOptions
 ) -> np.ndarray:
