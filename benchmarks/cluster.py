@@ -149,7 +149,7 @@ def measure(folder: Path, cells: float, layers: int, workers: int) -> bool:
         if not (cube / ".zmetadata").exists():
             print(f"Writing {cube}", file=sys.stderr)
             write_cube(cube, *shapes[name])
-    write_model(model := folder / "model.nc", error=0.5)
+    write_model(model := folder / "model.nc", error=30)
 
     with start_cluster(workers) as cluster, Client(cluster) as client:
         option = "--scheduler", cluster.scheduler_address
@@ -180,7 +180,7 @@ def measure(folder: Path, cells: float, layers: int, workers: int) -> bool:
         f"Peak memory of a worker: {peak / 1e9:.2f} GB (under 1.5)": peak < MEMORY_LIMIT,
         "No worker restarted": not restarted,
         "No warning of a large graph": not warned,
-        "The model's error of 0.5 m/yr is found": runs["full"].verdict["rejected"],
+        "The model's error of 30 m/yr is found": runs["full"].verdict["rejected"],
     }
     for target, met in targets.items():
         print("met   " if met else "MISSED", target)

@@ -39,7 +39,7 @@ MAY_IMPORT = {
     "ensembles": {*STATISTICS, "products", "regions"},
     "plot": {*STATISTICS, "regions"},
     "reporting": {"_roles", "engine", "diagnostics", "regions", "plot"},
-    "calibration": {*STATISTICS, "products", "regions", "ensembles", "reporting"},
+    "calibration": {*STATISTICS, "products", "remote", "regions", "ensembles", "reporting"},
     "workflow": {
         *STATISTICS,
         "calibration",

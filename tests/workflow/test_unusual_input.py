@@ -127,6 +127,21 @@ def test_lazy_labels_may_have_other_chunks_than_the_values():
     xr.testing.assert_allclose(by_region(lazy, 400).bias, by_region(data, 400).bias)
 
 
+def test_a_table_that_comes_back_in_parts_is_the_same():
+    data = grid(rng().normal(size=(12, 12, 12)))
+    whole, parts = (check(each, regions=500) for each in (data, data.chunk(time=6, y=2, x=1)))
+    xr.testing.assert_allclose(parts.regions.bias, whole.regions.bias)
+    xr.testing.assert_allclose(parts.result.log_e, whole.result.log_e)
+
+
+def test_both_axes_of_a_map_far_from_its_origin_are_in_kilometres():
+    data = grid(rng().normal(size=(12, 12)))
+    data = data.assign_coords(x=data.x - 3e6)
+    data.x.attrs["units"] = data.y.attrs["units"] = "m"
+    ax = by_region(data, 400).sst.plot()[0].axes
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("x [km]", "y [km]")
+
+
 def test_a_large_error_stands_out_from_scenes_that_scatter():
     values = false_matches(rng())
     values[:, 15:, 15:] += 20

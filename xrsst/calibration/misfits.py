@@ -38,7 +38,9 @@ def whole_components(roles: Roles) -> Roles:
     """Return the roles with all the components of an observation in one block."""
 
     def joined(data: xr.Dataset) -> xr.Dataset:
-        split = [name for name in data if len(data[name].chunksizes.get(COMPONENT, ())) > 1]
+        split = [
+            name for name in data if len(data[name].variable.chunksizes.get(COMPONENT, ())) > 1
+        ]
         return data.assign({name: data[name].variable.chunk({COMPONENT: -1}) for name in split})
 
     return roles.selected(joined)

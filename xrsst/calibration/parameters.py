@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xrsst import remote
 from xrsst._errors import InputError
 from xrsst._store import NETCDF_SUFFIXES, open_store
 from xrsst.products._options import ReadOptions, fold, listing
@@ -131,7 +132,7 @@ def _table(given: Any, reading: ReadOptions) -> tuple[pd.DataFrame, str, str]:
     """Return the table with any labels as a column, its separator, and its name for messages."""
     name = "The table of parameters"
     if isinstance(given, str | os.PathLike):
-        name = os.fsdecode(given)
+        name = remote.as_path(os.fsdecode(given))
         if not os.path.exists(name):
             raise InputError(f"The table of parameters {name} does not exist. Check the path.")
         if not (name.lower().endswith(NETCDF_SUFFIXES) or os.path.isdir(name)):

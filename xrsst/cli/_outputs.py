@@ -13,7 +13,10 @@ from xrsst.products.files.paths import files_behind
 from xrsst.regions.export import check_name
 
 #: The options that may name files to read, and those that name files to write.
-_INPUTS = ("observed", "model", "mask", "stable", "regions", "penalty", "theta", "parameters")
+_INPUTS = (
+    *("observed", "model", "mask", "stable", "regions", "catalog"),
+    *("penalty", "theta", "parameters"),
+)
 _OUTPUTS = ("output", "table", "calibration", "report")
 
 

@@ -4,6 +4,7 @@ What is summed is a list of parts: patterns, regions, runs, a sample for the che
 All of them are worked out in the task that reads a block, so only their small tables travel.
 """
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -22,6 +23,8 @@ Patches = dict[str, list[Patch]]
 #: A slab of scenes holds about this many numbers, to stay in the processor's cache.
 _SLAB = 2**20
 _MERGED_AT_ONCE = 8
+#: The table comes back in at most so many parts, and in one if it has only so few blocks.
+_MOST_PARTS, _FEW_BLOCKS = 5, 64
 #: Why an observation that was read has no residual. The first reason that applies counts.
 REASONS = ("no_place", "no_sigma", "no_model")
 
@@ -94,11 +97,11 @@ class Reduction:
 
         if not lazy.is_lazy(self.blocks):  # What is left to do is too little to send to a cluster.
             return self, dask.compute(*others, scheduler="threads")
-        # As an array of one object, so that Dask plans it together with the other arrays.
-        merged = _merged_along(self.blocks, 0, self.layouts)
-        boxed = merged.map_blocks(_boxed, meta=np.empty((), object))
-        box, *values = dask.compute(boxed, *others)
-        return replace(self, blocks=box[()]), tuple(values)
+        # As arrays of one object, so that Dask plans them together with the other arrays.
+        merged = [_merged_along(part, 0, self.layouts) for part in _in_parts(self.blocks)]
+        boxed = [part.map_blocks(_boxed, meta=np.empty((), object)) for part in merged]
+        boxes, values = dask.compute(boxed, others)
+        return replace(self, blocks=_gathered([box[()] for box in boxes])), values
 
 
 def reduce(observations: Observations, parts: Sequence[Part]) -> Reduction:
@@ -204,6 +207,15 @@ def _rows(slab: Observations, name: str, groups: int | None, scenes: int) -> np.
 def _table(name: str, layout: Layout, sums: Patches, rows: np.ndarray) -> np.ndarray:
     flat = patches.table(sums.get(name, []), rows, math.prod(layout.tail), layout.combine)
     return flat.reshape(*rows.shape, *layout.tail)
+
+
+def _in_parts(blocks: Any) -> list[Array]:
+    """Split many blocks into a few parts, so that no worker ever holds the whole table."""
+    axis = int(np.argmax(blocks.numblocks))
+    count = min(_MOST_PARTS, blocks.numblocks[axis], 1 + blocks.npartitions // _FEW_BLOCKS)
+    edges = np.linspace(0, blocks.numblocks[axis], count + 1).astype(int).tolist()
+    parts = (slice(*ends) for ends in itertools.pairwise(edges))
+    return [blocks.blocks[(*[slice(None)] * axis, part)] for part in parts]
 
 
 def _merged_along(blocks: Array, kept: int, layouts: Mapping[str, Layout]) -> Array:

@@ -68,8 +68,10 @@ def draw_regions(
         return _intervals(table, rows[rows["n_obs"] > 0], label, ax)
     artists = _map(table, rows, label, ax, seen)
     units = json.loads(table.attrs["coordinate_units"])
-    for axis, name, limits in ((ax.xaxis, "x", ax.get_xlim()), (ax.yaxis, "y", ax.get_ylim())):
-        label_place(axis, name, units[name], max(np.ptp(limits), np.abs(limits).max() / 100))
+    limits = np.array([ax.get_xlim(), ax.get_ylim()])
+    span = max(np.ptp(limits, axis=1).max(), np.abs(limits).max() / 100)
+    for axis, name in ((ax.xaxis, "x"), (ax.yaxis, "y")):
+        label_place(axis, name, units[name], span)
     return artists
 
 

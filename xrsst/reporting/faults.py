@@ -64,7 +64,7 @@ def _of_one_component(row: Any, quantity: str, units: str, *, has_flow: bool) ->
         name += " where at rest" * (has_flow and not row["speed"])
     words = amounts.size(row, units, -1 if error < 0 else 1)
     if is_late(row):
-        words = amounts.amount(abs(error), units) + _since(row)
+        words = f"typically {amounts.amount(abs(error), units)}{_since(row)}"
     return Fault(name, words, abs(error), row)
 
 
