@@ -5,6 +5,7 @@
 #   scripts/firedrake.sh [FOLDER]      default: ~/.cache/xrsst/firedrake
 #
 # FIREDRAKE_RELEASE is 2025.10, which icepack runs on and is the default, or 2026.10.
+# With FIREDRAKE_BUILD_ONLY set, it stops after the build.
 # icepack is not installed. Its tests run when it is importable; see docs/firedrake.md.
 set -euo pipefail
 
@@ -89,6 +90,7 @@ if [ ! -e "$prefix/built" ]; then
   build
   touch "$prefix/built"
 fi
+[ -z "${FIREDRAKE_BUILD_ONLY:-}" ] || exit 0
 echo "$settings" >"$folder/activate"
 
 cd "$project"

@@ -151,6 +151,8 @@ def from_wheel(environment: Environment, wanted: Sequence[str], tests: Sequence[
     """Run tests on the wheel that pip builds, with the checkout out of Python's sight."""
     environment.variables.pop("PYTHONPATH", None)
     environment.variables["PYTHONSAFEPATH"] = "1"
+    # A slice is about the libraries, and its kernels compile a third faster if less optimised.
+    environment.variables["NUMBA_OPT"] = "1"
     if not environment.install(*wanted, "pytest", "hypothesis", alone=True):
         # This rebuilds the wheel, and takes the releases that a new environment would get.
         environment.pip("--upgrade", "--upgrade-strategy=eager", *wanted)

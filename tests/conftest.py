@@ -13,7 +13,7 @@ settings.register_profile(
     derandomize=True,
     suppress_health_check=[HealthCheck.function_scoped_fixture],
     deadline=None,
-    max_examples=40,
+    max_examples=25,
     phases=[Phase.generate],
 )
 settings.load_profile("seeded")

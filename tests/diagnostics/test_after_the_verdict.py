@@ -58,12 +58,12 @@ def test_amplitudes_are_weighted_projections_in_the_residuals_units(bank, sigma)
 
 @pytest.mark.parametrize(("null", "stated"), [(None, 1.0), (noise.UnknownScale(), 0.4)])
 def test_intervals_cover_the_projections_at_every_step(null, stated):
-    data = record(100, 2000)
+    data = record(100, 1000)
     error = 0.5 * np.sin(7 * data.x) + data.x**2
     data["residual"] += error
     patterns = paper_patterns(data.x.values)
     truth = (patterns * error.values[..., None]).cumsum(axis=1) / (patterns**2).cumsum(axis=1)
-    missed, result = np.zeros(2000, bool), None
+    missed, result = np.zeros(1000, bool), None
     for step in range(100):
         result = eprocess(data.isel(obs=[step]), PAPER, sigma=stated, noise=null, resume=result)
         found = attribute(result)

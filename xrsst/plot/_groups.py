@@ -5,14 +5,26 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
-from xrsst.plot._style import COLOURS, open_frame, plain
+from xrsst.plot._style import COLOURS, open_frame, plain, signed_label
+from xrsst.regions import export
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
 #: Of more groups than this, only some are labelled.
 _MOST_LABELS = 14
+
+
+def draw_table_of_groups(table: xr.Dataset, ax: "Axes") -> "list[Artist]":
+    """Draw the first component of a table that has the dimension ``group``."""
+    rows = export.rows(table)
+    component = rows["component"].iloc[0]
+    label = signed_label("bias", component, "", table["bias"].attrs.get("units", ""))
+    draw_groups(rows[rows["component"] == component], None, table.attrs["by"], label, ax)
+    return list(ax.lines)
 
 
 def draw_groups(

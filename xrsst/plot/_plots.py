@@ -11,6 +11,7 @@ from xrsst.diagnostics.stored import saved_bank
 from xrsst.plot._calibration import draw_calibration, is_calibration, panels
 from xrsst.plot._evidence import draw_evidence
 from xrsst.plot._fit import Fit, fit_of, is_series
+from xrsst.plot._groups import draw_table_of_groups
 from xrsst.plot._pattern import aspect, draw_pattern, figure_size
 from xrsst.plot._plotted import plotted_result
 from xrsst.plot._ranking import draw_ranking, is_ranking, ranking_size
@@ -54,7 +55,8 @@ class Plots:
         If there are several components, it shows the one with most flags, so select any other
         first. Regions that lie on a line, or have no place on a map, are drawn as intervals. A
         table of :func:`xrsst.rank` is drawn as each model's misfit, with a filled dot for each
-        model that may be the best. A calibration is drawn as each parameter's range.
+        model that may be the best. A calibration is drawn as each parameter's range, and
+        ``findings.groups`` as the regions' biases in each group.
 
         Parameters
         ----------
@@ -72,6 +74,8 @@ class Plots:
             return ranges.draw(ax=axes(ax, ranges.size))
         if is_ranking(self._result):
             return draw_ranking(self._result, axes(ax, ranking_size(self._result)))
+        if "group" in self._result.dims and "by" in self._result.attrs:
+            return draw_table_of_groups(self._result, axes(ax, PANEL_SIZE))
         rows = rows_of(self._result)
         return draw_regions(self._result, rows, axes(ax, map_size(rows)))
 
